@@ -1,0 +1,157 @@
+"""Send each box to the method that suits it.
+
+An engine's quick methods leave NaN wherever they cannot vouch for the result. Those rows are
+either degenerate, or are done again on the log scale.
+"""
+
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _ghk
+from ._elementwise import Array
+from ._plan import make_plan
+from ._points import make_points
+from ._result import BoxResult, allocate, assign, take
+from ._rule import Rule
+from ._tails import tail_box
+from ._univariate import interval_quantile
+
+__all__ = ["BoxResult", "evaluate_box", "interval_quantile", "plan_box"]
+
+TAIL_BLOCK = {2: 512, 3: 16}  # rows at once, by dimension: each has hundreds of nodes, or more
+
+
+def evaluate_box(
+    lower: Array,
+    upper: Array,
+    cov: Array,
+    rule: Rule,
+    keys: NDArray[np.uint64],
+    plan: Array | None = None,
+    gradient: bool = True,
+) -> BoxResult:
+    """Return log P(lower < X < upper) for ``X ~ N(0, cov)``, without checking the input.
+
+    Parameters
+    ----------
+    lower, upper : ndarray of shape (d, n)
+    cov : ndarray of shape (d, d, 1) or (d, d, n)
+    rule : Rule
+    keys : ndarray of uint64, shape (n,)
+        With the rule's seed, a row's key fixes its points.
+    plan : ndarray of shape (k, n), optional
+        From `plan_box`; made afresh by default. The derivatives take it as fixed.
+    gradient : bool
+
+    Returns
+    -------
+    BoxResult
+        An empty box has ``logp = -inf``; NaN input, or a covariance that is not positive
+        definite, gives NaN. Both have zero derivatives.
+    """
+    if 0 < len(lower) < rule.simulate_from:
+        return _integrate(lower, upper, cov, rule, gradient)
+    bounded = (lower != -np.inf) | (upper != np.inf)
+    if bounded.size and bounded.all():
+        return _simulate(lower, upper, cov, rule, keys, plan, gradient)
+
+    result = allocate(*lower.shape, gradient)
+    counts = np.minimum(bounded.sum(axis=0), rule.simulate_from)
+    for count in np.unique(counts):
+        rows = np.flatnonzero(counts == count)
+        box = take(rows, lower, upper, cov)
+        if count < rule.simulate_from:
+            part = _integrate_bounded(*box, bounded[:, rows], rule, gradient)
+        else:
+            part_plan = None if plan is None else plan[:, rows]
+            part = _simulate(*box, rule, keys[rows], part_plan, gradient)
+        assign(result, rows, part)
+    return result
+
+
+def plan_box(lower: Array, upper: Array, cov: Array, rule: Rule) -> Array | None:
+    """Return each row's order and tilt, shape (2 d, n), or None if nothing is simulated."""
+    return make_plan(lower, upper, cov) if len(lower) >= rule.simulate_from else None
+
+
+@cache
+def _engine(name: str) -> ModuleType:
+    """Import an engine when it is first used."""
+    return import_module("._numpy_engine", __package__)
+
+
+def _integrate(lower: Array, upper: Array, cov: Array, rule: Rule, gradient: bool) -> BoxResult:
+    """Evaluate boxes in one, two or three dimensions."""
+    result, unfinished = _engine(rule.engine).integrate(lower, upper, cov, gradient)
+    if unfinished:
+        with np.errstate(all="ignore"):
+            small = _settle_degenerate(result, lower, upper, cov)
+            size = TAIL_BLOCK.get(len(lower), 1)
+            for start in range(0, len(small), size):
+                rows = small[start : start + size]
+                assign(result, rows, tail_box(*take(rows, lower, upper, cov), gradient))
+    return result
+
+
+def _integrate_bounded(
+    lower: Array, upper: Array, cov: Array, bounded: NDArray[np.bool_], rule: Rule, gradient: bool
+) -> BoxResult:
+    """Evaluate boxes that all have the same small number of bounded dimensions."""
+    d, n = lower.shape
+    result = allocate(d, n, gradient)
+    for field in result:
+        field.fill(0.0)
+    if bounded.any():
+        kept, rows = np.nonzero(bounded.T)[1].reshape(n, -1).T, np.arange(n)
+        pairs = kept[:, None], kept, rows
+        cov = np.broadcast_to(cov, (d, d, n))[pairs]
+        part = _integrate(lower[kept, rows], upper[kept, rows], cov, rule, gradient)
+        result.logp[:] = part.logp
+        if gradient:
+            result.d_lower[kept, rows], result.d_upper[kept, rows] = part.d_lower, part.d_upper
+            result.d_cov[pairs] = part.d_cov
+    return result
+
+
+def _simulate(
+    lower: Array,
+    upper: Array,
+    cov: Array,
+    rule: Rule,
+    keys: NDArray[np.uint64],
+    plan: Array | None,
+    gradient: bool,
+) -> BoxResult:
+    """Evaluate boxes by GHK."""
+    if plan is None:
+        plan = make_plan(lower, upper, cov)
+    points = make_points(rule, len(lower) - 1)
+    engine = _engine(rule.engine)
+    result, unfinished = engine.simulate(lower, upper, cov, plan, keys, points, gradient)
+    if unfinished:
+        with np.errstate(all="ignore"):
+            rows = _settle_degenerate(result, lower, upper, cov)
+            box = take(rows, lower, upper, cov)
+            part = _ghk.simulate(*box, plan[:, rows], keys[rows], points, gradient, log_scale=True)
+        assign(result, rows, part)
+    return result
+
+
+def _settle_degenerate(
+    result: BoxResult, lower: Array, upper: Array, cov: Array
+) -> NDArray[np.intp]:
+    """Of the rows left NaN, fill in the empty and the unusable ones, and return the others."""
+    rows = np.flatnonzero(np.isnan(result.logp))
+    lower, upper, cov = take(rows, lower, upper, cov)
+    usable = np.isfinite(_ghk.cholesky(np.moveaxis(cov, 2, 0))).all(axis=(1, 2))
+    usable = usable & ~(np.isnan(lower) | np.isnan(upper)).any(axis=0)
+    empty = (upper <= lower).any(axis=0)
+    result.logp[rows[usable & empty]] = -np.inf
+    for field in result[1:]:
+        if field.size:
+            field[..., rows] = 0.0
+    return rows[usable & ~empty]
