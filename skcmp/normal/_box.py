@@ -81,7 +81,7 @@ def plan_box(lower: Array, upper: Array, cov: Array, rule: Rule) -> Array | None
 @cache
 def _engine(name: str) -> ModuleType:
     """Import an engine when it is first used."""
-    return import_module("._numpy_engine", __package__)
+    return import_module("._numba" if name == "numba" else "._numpy_engine", __package__)
 
 
 def _integrate(lower: Array, upper: Array, cov: Array, rule: Rule, gradient: bool) -> BoxResult:

@@ -60,7 +60,7 @@ def tail_box(lower: Array, upper: Array, cov: Array, gradient: bool) -> BoxResul
     scales = scale * scale[:, None]
     bounds = np.stack([lower, upper], axis=1) * scale[:, None]
     box = Box(bounds, (upper - lower) * scale, np.broadcast_to(cov * scales, (d, d, n)))
-    logp = _log_integral(box)
+    logp = _log_integral(box) if d > 1 else _log_probability(box)
     if not gradient:
         return allocate(d, n, gradient)._replace(logp=logp)
     by_bounds, by_cov = _derivatives(box, logp)
