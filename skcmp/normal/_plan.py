@@ -5,13 +5,17 @@ Any plan leaves the simulator unbiased, so it can be kept while the boxes move.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ._elementwise import Array
+from ._elementwise import Array, cdf, finite_part
 from ._result import take
-from ._univariate import log_interval
+from ._univariate import LARGEST_BOUND, log_interval
 
-BLOCK = 2**17  # rows times d^2 held at once
-NEWTON_STEPS = 3
+BLOCK = 2**18  # rows times d^2 held at once
+MAX_NEWTON_STEPS = 30
+NEWTON_TOLERANCE = 0.2
+LARGEST_COUPLING = 1e11  # beyond it the covariance is all but singular, and so is Newton's system
+TILT_GRID = 1 / 64  # rounding to it makes the plan locally constant, like the order
 
 
 @np.errstate(all="ignore")
@@ -22,31 +26,78 @@ def make_plan(lower: Array, upper: Array, cov: Array) -> Array:
     size = max(1, BLOCK // d**2)
     for start in range(0, n, size):
         rows = slice(start, start + size)
-        plan[:d, rows] = _order(*take(rows, lower, upper, cov))
-        plan[d:, rows] = 0.0
+        order, factor, means = _order(*take(rows, lower, upper, cov))
+        low, high = (np.take_along_axis(bound[:, rows].T, order, 1) for bound in (lower, upper))
+        plan[:d, rows] = order.T
+        plan[d:, rows] = np.round(_tilt(low, high, factor, means).T / TILT_GRID) * TILT_GRID
     return plan
 
 
-def _order(lower: Array, upper: Array, cov: Array) -> Array:
-    """Put next the least likely interval, given earlier variables at their truncated means."""
+def _order(lower: Array, upper: Array, cov: Array) -> tuple[NDArray[np.intp], Array, Array]:
+    """Put next the least likely interval, given earlier variables at their truncated means.
+
+    Returns the order (n, d), its Cholesky factor (n, d, d), and the standardised means (n, d).
+    """
     d, n = lower.shape
     rows = np.arange(n)
-    cov = np.broadcast_to(cov, (d, d, n))
-    variance, mean = np.einsum("iin->in", cov).copy(), np.zeros((d, n))
-    order, columns = np.empty((d, n), dtype=np.intp), np.zeros((d, d, n))
-    taken = np.zeros((d, n), dtype=bool)
-    unbounded = np.isinf(lower) & np.isinf(upper)
+    cov = np.broadcast_to(cov, (d, d, n)).T
+    lower, upper = lower.T, upper.T
+    variance, mean = np.einsum("nii->ni", cov).copy(), np.zeros((n, d))
+    order, means, columns = np.empty((n, d), dtype=np.intp), np.empty((n, d)), np.empty((n, d, d))
+    penalty = np.where(np.isinf(lower) & np.isinf(upper), 1.0, 0.0)
     for k in range(d):
         scale = 1 / np.sqrt(variance)
-        logp, by_low, by_high = log_interval(
-            (lower - mean) * scale, (upper - mean) * scale, (upper - lower) * scale
-        )
-        order[k] = best = np.where(taken, np.inf, np.fmin(logp, 0) + unbounded).argmin(axis=0)
-        taken[best, rows] = True
-        column = cov[:, best, rows]
-        for earlier in columns[:k]:
-            column -= earlier * earlier[best, rows]
-        columns[k] = column * scale[best, rows]
-        mean -= columns[k] * (by_low + by_high)[best, rows]
-        variance -= columns[k] ** 2
-    return order
+        low, high = (lower - mean) * scale, (upper - mean) * scale
+        order[:, k] = best = (_rank(low, high) + penalty).argmin(axis=1)
+        chosen = rows, best
+        penalty[chosen] = np.inf
+        means[:, k] = _moments(low[chosen], high[chosen])[0]
+        explained = (columns[rows, None, :k, best] @ columns[:, :k])[:, 0]
+        columns[:, k] = (cov[chosen] - explained) * scale[chosen][:, None]
+        mean += columns[:, k] * means[:, k, None]
+        variance -= columns[:, k] ** 2
+    return order, np.tril(columns[rows[:, None], :, order]), means
+
+
+def _rank(low: Array, high: Array) -> Array:
+    """Return an interval's probability, or where that underflows, minus its distance from 0."""
+    near, far = np.minimum(-low, high), np.minimum(low, -high)
+    mass = cdf(near) - cdf(far) if (far > -np.inf).any() else cdf(near)
+    return np.where(mass > 0, mass, np.fmax(np.fmin(near, 0), -LARGEST_BOUND))
+
+
+def _moments(low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of the standard normal within an interval."""
+    _, by_low, by_high = log_interval(low, high, high - low)
+    mean = -(by_low + by_high)
+    variance = 1 - finite_part(low) * by_low - finite_part(high) * by_high - mean * mean
+    return mean, np.clip(variance, 1e-10, 1.0)
+
+
+def _tilt(lower: Array, upper: Array, factor: Array, means: Array) -> Array:
+    """Return Botev's minimax tilt, or zeros for a row where Newton's method does not find it.
+
+    Let ``I + S`` be the factor scaled to a unit diagonal, and ``m(t)`` the truncated means when
+    the scaled bounds are lowered by ``t``. The tilt is ``S' m`` at the solution of
+    ``t = (S S' + S + S') m(t)``.
+    """
+    n, d = lower.shape
+    scale = 1 / np.einsum("nii->ni", factor)
+    low, high, slopes = lower * scale, upper * scale, np.tril(factor * scale[:, :, None], -1)
+    coupling = slopes @ slopes.swapaxes(1, 2) + slopes + slopes.swapaxes(1, 2)
+    shift = (slopes @ means[:, :, None])[:, :, 0]
+    solution = np.zeros((n, d))
+    active = np.flatnonzero(np.abs(coupling).max(axis=(1, 2)) < LARGEST_COUPLING)
+    shift = shift[active]
+    for _ in range(MAX_NEWTON_STEPS):
+        mean, variance = _moments(low[active] - shift, high[active] - shift)
+        jacobian = np.eye(d) + (1 - variance)[:, :, None] * coupling[active]
+        mean = np.linalg.solve(jacobian, (mean + (1 - variance) * shift)[:, :, None])
+        previous, shift = shift, (coupling[active] @ mean)[:, :, 0]
+        change = np.abs(shift - previous).max(axis=1)
+        converged, moving = change <= NEWTON_TOLERANCE, change > NEWTON_TOLERANCE
+        solution[active[converged]] = mean[converged, :, 0]
+        active, shift = active[moving], shift[moving]
+        if not active.size:
+            break
+    return np.nan_to_num((solution[:, None, :] @ slopes)[:, 0], posinf=0.0, neginf=0.0)

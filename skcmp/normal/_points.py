@@ -1,8 +1,9 @@
 """Point sets in the unit cube, and their randomisation row by row.
 
 A coordinate is a 32-bit integer. All rows share the base points, and each row moves them by its
-own hash: digit by digit for Sobol's points, which keeps them a net, and around the circle for
-the others. Every point is then uniform, and the errors of different rows are independent.
+own hash: digit by digit for Sobol's points, which keeps them a net; around the circle for the
+others, which are then folded (``u -> 1 - |2 u - 1|``) so that the integrand has no jump at the
+seam. Every point is uniform, and the errors of different rows are independent.
 """
 
 from functools import lru_cache
@@ -38,8 +39,12 @@ def uniforms(points: Points, keys: NDArray[np.uint64], draws: slice) -> Array:
     dimensions = np.arange(len(points.base), dtype=np.uint64)
     shift = row_shift(points.seed, keys[:, None], dimensions).astype(np.uint32)[:, :, None]
     base = points.base[:, draws]
-    moved = base ^ shift if points.digital else base + shift
+    moved = base ^ shift if points.digital else _fold(base + shift)
     return ((moved ^ points.mirror[draws]) + 0.5) * SPACING
+
+
+def _fold(bits: NDArray[np.uint32]) -> NDArray[np.uint32]:
+    return np.where(bits < 2**31, bits << 1, ~(bits << 1))
 
 
 @shared
@@ -70,7 +75,7 @@ def _base_points(
 
 def _unit_cube(sequence: str, dimensions: int, n: int) -> Array:
     """Return `n` points, shape (n, dimensions), that are the same on every call."""
-    from scipy.stats import qmc  # noqa: PLC0415
+    from scipy.stats import qmc
 
     if sequence == "random":
         return np.random.default_rng(0).random((n, dimensions))

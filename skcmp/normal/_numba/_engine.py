@@ -49,7 +49,7 @@ def simulate(
     """Simulate boxes on the linear scale, and tell whether any `logp` was left NaN."""
     d, n = lower.shape
     result = allocate(d, n, gradient)
-    memory = _workspace(N_VECTORS, d), _workspace(N_MATRICES, d * d), np.empty((d, 2), np.uint32)
+    memory = _workspace(N_VECTORS, d), _workspace(N_MATRICES, d * d), np.empty(d, np.uint32)
     return result, _ghk_kernel()(lower, upper, cov, plan, keys, *points, gradient, *memory, *result)
 
 
@@ -112,7 +112,7 @@ def _exact_kernel(d: int) -> Callable[..., bool]:
 @cache
 def _ghk_kernel() -> Callable[..., bool]:
     points = _output(2, types.uint32), _output(1, types.uint32), types.boolean, types.uint64
-    memory = _output(2), _output(2), _output(2, types.uint32)
+    memory = _output(2), _output(2), _output(1, types.uint32)
     arguments = *BOX, _input(2), _input(1, types.uint64), *points, types.boolean, *memory, *RESULT
     return _compile(simulate_rows, "ghk", arguments)
 

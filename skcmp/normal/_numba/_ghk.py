@@ -80,9 +80,8 @@ def simulate_rows(
         _factor(rows, d)
         for lane in range(count):
             for k in range(d - 1):
-                shift = row_shift(seed, keys[start + lane], np.uint64(k))
-                shifts[k, 0], shifts[k, 1] = shift * digital, shift * (not digital)
-            _simulate_row(rows, draws, d, lane, base, mirror, shifts, gradient)
+                shifts[k] = row_shift(seed, keys[start + lane], np.uint64(k))
+            _simulate_row(rows, draws, d, lane, (base, mirror, digital, shifts), gradient)
         values = log(rows.status[0])
         trusted = values > SMALLEST_LOGP
         write(logp, (start,), where(trusted, values, math.nan))
@@ -159,18 +158,16 @@ def _factor(rows: Rows, d: int) -> None:
 
 
 @shared
-def _simulate_row(
-    rows: Rows, draws: Draws, d: int, lane: int, base: Any, mirror: Any, shifts: Any, gradient: bool
-) -> None:
+def _simulate_row(rows: Rows, draws: Draws, d: int, lane: int, points: Any, gradient: bool) -> None:
     """Average one row's weights, and differentiate the logarithm of the average."""
-    n_draws = len(mirror)
+    n_draws = len(points[1])
     weights = zero = repeat(0.0)
     for k in range(d):
         draws.by_low[k] = draws.by_high[k] = zero
         for j in range(k):
             draws.by_slopes[k, j] = zero
     for first in range(0, n_draws, WIDTH):
-        weight = _forward(rows, draws, d, lane, base, mirror, shifts, first)
+        weight = _forward(rows, draws, d, lane, points, first)
         weight = where(lane_numbers() < float(n_draws - first), weight, 0.0)
         weights += weight
         if gradient:
@@ -186,10 +183,9 @@ def _simulate_row(
 
 
 @shared
-def _forward(
-    rows: Rows, draws: Draws, d: int, lane: int, base: Any, mirror: Any, shifts: Any, first: int
-) -> Any:
+def _forward(rows: Rows, draws: Draws, d: int, lane: int, points: Any, first: int) -> Any:
     """Draw one dimension after another, and return the weights."""
+    base, mirror, digital, shifts = points
     weight, exponent = repeat(1.0), repeat(0.0)
     for k in range(d):
         mean = repeat(0.0)
@@ -197,7 +193,7 @@ def _forward(
             mean = multiply_add(rows.slopes[k, j, lane], draws.draw[j], mean)
         u = repeat(0.5)
         if k < d - 1:
-            u = read_uniforms(base, mirror, (k, first), (shifts[k, 0], shifts[k, 1]))
+            u = read_uniforms(base, mirror, digital, (k, first), shifts[k])
         low, high, tilt = rows.low[0, k, lane], rows.high[0, k, lane], rows.tilt[0, k, lane]
         if low > -math.inf:
             step = interval_step(low - mean, high - mean, u)

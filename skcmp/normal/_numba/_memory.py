@@ -79,21 +79,23 @@ def write(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def read_uniforms(typing_context: Any, base: Any, mirror: Any, index: Any, shift: Any) -> Any:
-    """Randomise the points from ``base[index]`` on, as `_points.uniforms` does.
-
-    `shift` is a pair: the bits to flip, and the integer to add.
-    """
+def read_uniforms(
+    typing_context: Any, base: Any, mirror: Any, digital: Any, index: Any, shift: Any
+) -> Any:
+    """Randomise the points from ``base[index]`` on, as `_points.uniforms` does."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        indices = cgutils.unpack_tuple(builder, values[2])
-        flip, add = (broadcast(builder, part) for part in cgutils.unpack_tuple(builder, values[3]))
-        bits = builder.add(builder.xor(_load(context, builder, base, values[0], indices), flip), add)
+        indices = cgutils.unpack_tuple(builder, values[3])
+        bits = _load(context, builder, base, values[0], indices)
+        shifts = broadcast(builder, values[4])
+        turned = builder.add(bits, shifts)
+        folded = builder.xor(builder.add(turned, turned), builder.ashr(turned, bits.type(31)))
+        bits = builder.select(values[2], builder.xor(bits, shifts), folded)
         bits = builder.xor(bits, _load(context, builder, mirror, values[1], indices[1:]))
-        centred = builder.fadd(builder.uitofp(bits, DOUBLES), DOUBLES([0.5] * WIDTH))
-        return builder.fmul(centred, DOUBLES([SPACING] * WIDTH))
+        centred = builder.fadd(builder.uitofp(bits, DOUBLES), DOUBLES(0.5))
+        return builder.fmul(centred, DOUBLES(SPACING))
 
-    return lanes(base, mirror, types.UniTuple(types.intp, 2), types.UniTuple(types.uint32, 2)), emit
+    return lanes(base, mirror, types.boolean, types.UniTuple(types.intp, 2), types.uint32), emit
 
 
 @intrinsic
