@@ -54,22 +54,31 @@ def rectangle(x: Side, y: Side, r: Values) -> tuple[Values, Values]:
 
 @shared
 def _corner(h: Values, k: Values, count: Values, length: Values) -> Values:
-    """Return ``P(X < h, Y < k) - Phi(h) Phi(k)``.
-
-    This is the integral from 0 to ``atanh(r)`` of::
-
-        exp(-((h - k)^2 (1 + e^(2s)) + (h + k)^2 (1 + e^(-2s))) / 8) / (2 pi cosh(s))
-    """
+    """Return ``P(X < h, Y < k) - Phi(h) Phi(k)``: the integral from 0 to ``atanh(r)``."""
     h, k = clip(h, -FAR, FAR), clip(k, -FAR, FAR)
-    apart, together = -0.125 * (h - k) * (h - k), -0.125 * (h + k) * (h + k)
+    apart, together = 0.125 * (h - k) * (h - k), 0.125 * (h + k) * (h + k)
+    return along_path(apart, together, -(apart + together), 1.0, count, length)
+
+
+@shared
+def along_path(
+    apart: Values, together: Values, offset: Values, start: Values, count: Values, length: Values
+) -> Values:
+    """Integrate over `count` panels in ``s``, from ``e^s = start``, the function
+
+        exp(offset - apart e^(2s) - together e^(-2s)) / (2 pi cosh(s)).
+
+    With ``apart = (h - k)^2 / 8``, ``together = (h + k)^2 / 8`` and minus their sum as the
+    offset, it is the derivative of ``P(X < h, Y < k)`` at the correlation ``tanh(s)``.
+    """
     total = 0.0 * apart
     panel = 0.0
     while anywhere(count > panel):
         part = 0.0 * apart
         for node in range(len(NODES)):
-            growth = exp((panel + NODES[node]) * length)
+            growth = start * exp((panel + NODES[node]) * length)
             square = growth * growth
-            exponent = apart * (1.0 + square) + together * (1.0 + 1.0 / square)
+            exponent = offset - apart * square - together / square
             part = part + exp(exponent) * (WEIGHTS[node] * growth / (1.0 + square))
         total = total + where(count > panel, part, 0.0)
         panel += 1.0

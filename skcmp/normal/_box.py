@@ -5,24 +5,27 @@ either degenerate, or are done again on the log scale.
 """
 
 from functools import cache
-from importlib import import_module
 from types import ModuleType
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _ghk
+from . import _ghk, _numpy_engine
+from ._bivariate import bivariate_box
+from ._bivariate_tail import bivariate_tail_box
 from ._elementwise import Array
 from ._plan import make_plan
 from ._points import make_points
+from ._quadrature import quadrature_box
 from ._result import BoxResult, allocate, assign, take
 from ._rule import Rule
-from ._tails import tail_box
-from ._univariate import interval_quantile
+from ._trivariate import trivariate_box
+from ._univariate import interval_quantile, univariate_box
 
 __all__ = ["BoxResult", "evaluate_box", "interval_quantile", "plan_box"]
 
-TAIL_BLOCK = {2: 512, 3: 16}  # rows at once, by dimension: each has hundreds of nodes, or more
+FORMULAS = {1: univariate_box, 2: bivariate_box, 3: trivariate_box}
+QUADRATURE_BLOCK = {1: 4096, 2: 256, 3: 128}  # rows at once; each has its own nodes
 
 
 def evaluate_box(
@@ -80,20 +83,27 @@ def plan_box(lower: Array, upper: Array, cov: Array, rule: Rule) -> Array | None
 
 @cache
 def _engine(name: str) -> ModuleType:
-    """Import an engine when it is first used."""
-    return import_module("._numba" if name == "numba" else "._numpy_engine", __package__)
+    """Return an engine's module; numba is imported only when it is first used."""
+    if name == "numpy":
+        return _numpy_engine
+    from . import _numba
+
+    return _numba
 
 
 def _integrate(lower: Array, upper: Array, cov: Array, rule: Rule, gradient: bool) -> BoxResult:
     """Evaluate boxes in one, two or three dimensions."""
-    result, unfinished = _engine(rule.engine).integrate(lower, upper, cov, gradient)
+    d, run = len(lower), _engine(rule.engine).integrate
+    result, unfinished = run(FORMULAS[d], lower, upper, cov, gradient)
+    if unfinished and d == 2:
+        rows = np.flatnonzero(np.isnan(result.logp))
+        part, unfinished = run(bivariate_tail_box, *take(rows, lower, upper, cov), gradient)
+        assign(result, rows, part)
     if unfinished:
-        with np.errstate(all="ignore"):
-            small = _settle_degenerate(result, lower, upper, cov)
-            size = TAIL_BLOCK.get(len(lower), 1)
-            for start in range(0, len(small), size):
-                rows = small[start : start + size]
-                assign(result, rows, tail_box(*take(rows, lower, upper, cov), gradient))
+        small = _settle_degenerate(result, lower, upper, cov)
+        for start in range(0, len(small), QUADRATURE_BLOCK[d]):
+            rows = small[start : start + QUADRATURE_BLOCK[d]]
+            assign(result, rows, quadrature_box(*take(rows, lower, upper, cov), gradient, run))
     return result
 
 
@@ -133,10 +143,9 @@ def _simulate(
     engine = _engine(rule.engine)
     result, unfinished = engine.simulate(lower, upper, cov, plan, keys, points, gradient)
     if unfinished:
-        with np.errstate(all="ignore"):
-            rows = _settle_degenerate(result, lower, upper, cov)
-            box = take(rows, lower, upper, cov)
-            part = _ghk.simulate(*box, plan[:, rows], keys[rows], points, gradient, log_scale=True)
+        rows = _settle_degenerate(result, lower, upper, cov)
+        box = take(rows, lower, upper, cov)
+        part = _ghk.simulate(*box, plan[:, rows], keys[rows], points, gradient, log_scale=True)
         assign(result, rows, part)
     return result
 

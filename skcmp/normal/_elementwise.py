@@ -16,9 +16,12 @@ from scipy import special
 
 Array: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = Any  # an array under NumPy, a vector of lanes under numba
+# Takes (lower, upper, cov, gradient, d_lower, d_upper, d_cov), fills the last three, returns logp.
+BoxFormula: TypeAlias = Callable[..., Values]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 PEAK_DENSITY = 1 / math.sqrt(2 * math.pi)
+LOG_PEAK_DENSITY = math.log(PEAK_DENSITY)
 FAR = 40.0  # the normal density and tail probability underflow to zero before this
 
 SHARED_FORMULAS: list[Callable[..., Any]] = []
@@ -40,7 +43,7 @@ def anywhere(condition: Values) -> bool:
     return bool(condition.any())
 
 
-def clip(x: Values, low: float, high: float) -> Values:
+def clip(x: Values, low: Values, high: Values) -> Values:
     """Limit `x` to a range; NaN stays NaN."""
     return np.minimum(np.maximum(x, low), high)
 

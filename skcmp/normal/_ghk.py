@@ -48,6 +48,7 @@ class Estimate(NamedTuple):
     by_slopes: Array
 
 
+@np.errstate(all="ignore")
 def simulate(
     lower: Array,
     upper: Array,
@@ -70,6 +71,7 @@ def simulate(
     return result
 
 
+@np.errstate(all="ignore")
 def cholesky(cov: Array) -> Array:
     """Factor matrices of shape (n, d, d); one that is not positive definite ends in NaN."""
     factor = np.zeros(cov.shape)
@@ -149,13 +151,14 @@ def _forward(problem: Problem, u: Array, log_scale: bool) -> tuple[list[Step], A
     for k in range(d):
         mean = (problem.slopes[:, k, None, :k] @ draws[:, :k])[:, 0] if k else 0.0
         low, high = problem.low[:, k, None], problem.high[:, k, None] - mean
-        uniform = u[:, k] if k < d - 1 else 0.5  # nothing depends on the last draw
+        last = k == d - 1
+        uniform = 0.5 if last else u[:, k]
         if log_scale:
             step = log_step(low - mean, high, problem.width[:, k, None], uniform)
         elif (low > -np.inf).any():
-            step = interval_step(low - mean, high, uniform)
+            step = interval_step(low - mean, high, uniform, last)
         else:
-            step = half_line_step(high, uniform)
+            step = half_line_step(high, uniform, last)
         draws[:, k] = step.draw
         steps.append(step)
     return steps, draws

@@ -1,7 +1,8 @@
 """One dimension of one GHK draw: a standard normal variable drawn within an interval.
 
 Each function takes the bounds and a uniform ``u``, and solves
-``Phi(draw) = (1 - u) Phi(low) + u Phi(high)``.
+``Phi(draw) = (1 - u) Phi(low) + u Phi(high)``. Nothing depends on the `last` dimension's
+draw, so it may be left at zero.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._elementwise import PEAK_DENSITY, Values, cdf, clip, density, exp, quantile, shared, where
+from ._elementwise import PEAK_DENSITY, Values, cdf, density, exp, quantile, shared, where
 from ._univariate import interval_quantile, log_interval
 
 TINY = 1e-300  # keeps a draw finite where its weight has underflowed
@@ -27,31 +28,30 @@ class Step(NamedTuple):
 
 
 @shared
-def half_line_step(high: Values, u: Values) -> Step:
+def half_line_step(high: Values, u: Values, last: bool) -> Step:
     """Draw below `high`."""
     mass, height = cdf(high), density(high)
-    draw = quantile(clip(u * mass, TINY, math.inf))
-    by_high = u * height * _inverse_density(draw)
     zero = 0.0 * mass
-    return Step(mass, draw, zero, height / (mass + TINY), zero, by_high)
+    draw, by_level = (zero, zero) if last else _draw(u * mass)
+    return Step(mass, draw, zero, height / (mass + TINY), zero, u * height * by_level)
 
 
 @shared
-def interval_step(low: Values, high: Values, u: Values) -> Step:
-    """Draw between `low` and `high`, from whichever tail is nearer."""
+def interval_step(low: Values, high: Values, u: Values, last: bool) -> Step:
+    """Draw between `low` and `high`, working in whichever tail is nearer."""
     sign = where(low > 0.0, -1.0, 1.0)
     low_tail, high_tail = cdf(sign * low), cdf(sign * high)
+    low_height, high_height = density(sign * low), density(sign * high)
     mass = abs(high_tail - low_tail)
-    draw = sign * quantile(clip((1.0 - u) * low_tail + u * high_tail, TINY, math.inf))
-    low_height, high_height = density(low), density(high)
-    inverse = _inverse_density(draw)
+    zero = 0.0 * mass
+    draw, by_level = (zero, zero) if last else _draw((1.0 - u) * low_tail + u * high_tail)
     return Step(
         mass,
-        draw,
+        sign * draw,
         -low_height / (mass + TINY),
         high_height / (mass + TINY),
-        (1.0 - u) * low_height * inverse,
-        u * high_height * inverse,
+        (1.0 - u) * low_height * by_level,
+        u * high_height * by_level,
     )
 
 
@@ -70,5 +70,7 @@ def log_step(low: Values, high: Values, width: Values, u: Values) -> Step:
 
 
 @shared
-def _inverse_density(x: Values) -> Values:
-    return exp(0.5 * x * x) * (1.0 / PEAK_DENSITY)
+def _draw(level: Values) -> tuple[Values, Values]:
+    """Return the normal quantile and its derivative."""
+    draw = quantile(level + TINY)
+    return draw, exp(0.5 * draw * draw) * (1.0 / PEAK_DENSITY)

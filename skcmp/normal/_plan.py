@@ -1,6 +1,7 @@
 """Choices that lower the variance of GHK, made once for each row.
 
-A plan has shape (2 d, n): the order in which to draw the dimensions, then the tilt of each draw.
+A plan has shape (2 d, n): the order in which to draw the dimensions, then the tilt of each draw
+(zero for the last).
 Any plan leaves the simulator unbiased, so it can be kept while the boxes move.
 """
 

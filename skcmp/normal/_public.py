@@ -221,8 +221,7 @@ def _check_cov(cov: ArrayLike, n: int, d: int) -> Array:
     if asymmetric.any():
         raise ValueError(f"{name.format(asymmetric.argmax())} is not symmetric.")
     cov = (cov + cov.swapaxes(1, 2)) / 2
-    with np.errstate(all="ignore"):
-        indefinite = ~np.isfinite(cholesky(cov)).all(axis=(1, 2))
+    indefinite = ~np.isfinite(cholesky(cov)).all(axis=(1, 2))
     if indefinite.any():
         row = indefinite.argmax()
         raise ValueError(

@@ -13,28 +13,27 @@ from numba import types
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from .._bivariate import bivariate_box
-from .._elementwise import SHARED_FORMULAS, Array, anywhere, where
+from .._elementwise import SHARED_FORMULAS, Array, BoxFormula, anywhere, where
 from .._points import Points
 from .._result import BoxResult, allocate
-from .._trivariate import trivariate_box
-from .._univariate import univariate_box
 from ._ghk import N_MATRICES, N_VECTORS, simulate_rows
 from ._lanes import WIDTH
 from ._memory import read, table, write
 
-FORMULAS = {1: univariate_box, 2: bivariate_box, 3: trivariate_box}
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 for _formula in SHARED_FORMULAS:
     register_jitable(no_cpython_wrapper=True, **OPTIONS)(_formula)
 
 
-def integrate(lower: Array, upper: Array, cov: Array, gradient: bool) -> tuple[BoxResult, bool]:
-    """Evaluate boxes in up to three dimensions, and tell whether any `logp` was left NaN."""
+def integrate(
+    formula: BoxFormula, lower: Array, upper: Array, cov: Array, gradient: bool
+) -> tuple[BoxResult, bool]:
+    """Run a formula on the boxes, and tell whether any `logp` was left NaN."""
     d, n = lower.shape
     result = allocate(d, n, gradient)
-    return result, _exact_kernel(d)(lower, upper, cov, gradient, _workspace(6, d * d), *result)
+    kernel = _formula_kernel(formula, d)
+    return result, kernel(lower, upper, cov, gradient, _workspace(6, d * d), *result)
 
 
 def simulate(
@@ -71,9 +70,8 @@ RESULT = _output(1), _output(2), _output(2), _output(3)
 
 
 @cache
-def _exact_kernel(d: int) -> Callable[..., bool]:
-    """Compile a loop that runs the formula for `d` dimensions on `WIDTH` rows at a time."""
-    formula = FORMULAS[d]
+def _formula_kernel(formula: BoxFormula, d: int) -> Callable[..., bool]:
+    """Compile a loop that runs a formula in `d` dimensions on `WIDTH` rows at a time."""
 
     def integrate_rows(
         lower: Any,

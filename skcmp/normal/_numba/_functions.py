@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 
 from .. import _elementwise as elementwise
-from ._lanes import DOUBLES, INTEGERS, WIDTH, call, implements, lanes, mask
+from ._lanes import DOUBLES, INTEGERS, WIDTH, call, implements, lanes, mask, outlined
 
 # fmt: off
 EXP = (  # exp(r), for |r| < log(2) / 2
@@ -46,7 +46,6 @@ QUANTILE_DENOMINATOR = (
 )
 # fmt: on
 
-LOG2_LEADING, LOG2_TRAILING = 0.6931471803691238, 1.9082149292705877e-10
 ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
 MANTISSA_BITS = 52
 SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -77,22 +76,23 @@ def _replace(builder: Any, x: Any, symbol: str, limit: float, new: float, old: A
     return builder.select(builder.fcmp_ordered(symbol, x, _all(limit)), _all(new), old)
 
 
-def _horner(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
-    value = _all(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        value = _multiply_add(builder, value, x, _all(coefficient))
-    return value
+def _horner(builder: Any, x: Any, *polynomials: Sequence[float]) -> list[Any]:
+    """Emit several polynomials in `x` with their steps interleaved, so that they overlap."""
+    values = [_all(coefficients[-1]) for coefficients in polynomials]
+    for power in reversed(range(max(map(len, polynomials)))):
+        for i, coefficients in enumerate(polynomials):
+            if power < len(coefficients) - 1:
+                values[i] = _multiply_add(builder, values[i], x, _all(coefficients[power]))
+    return values
 
 
 def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
-    """Emit a polynomial as even and odd halves, which can run side by side."""
-    square = builder.fmul(x, x)
-    even, odd = (_horner(builder, square, coefficients[start::2]) for start in (0, 1))
+    even, odd = _horner(builder, builder.fmul(x, x), coefficients[::2], coefficients[1::2])
     return _multiply_add(builder, odd, x, even)
 
 
 def _rational(builder: Any, x: Any, above: Sequence[float], below: Sequence[float]) -> Any:
-    return builder.fdiv(_horner(builder, x, above), _horner(builder, x, below))
+    return builder.fdiv(*_horner(builder, x, above, below))
 
 
 @implements(multiply_add, lanes, lanes, lanes)
@@ -138,18 +138,18 @@ def _sqrt(builder: Any, x: Any) -> Any:
 
 
 @implements(elementwise.exp, lanes)
+@outlined
 def _exp(builder: Any, x: Any) -> Any:
-    """Emit ``2^k exp(r)``, with ``x = k log(2) + r``; zero below -708, and capped above 709."""
-    x_limited = _clip(builder, x, _all(-708.0), _all(709.0))
-    shifted = _multiply_add(builder, x_limited, _all(1 / math.log(2)), _all(ROUNDER + 1023))
+    """Emit ``2^k exp(r)``, with ``x = k log(2) + r``; zero below -708, meaningless above 709."""
+    shifted = _multiply_add(builder, x, _all(1 / math.log(2)), _all(ROUNDER + 1023))
     k = builder.fsub(shifted, _all(ROUNDER + 1023))
-    r = _multiply_add(builder, k, _all(-LOG2_LEADING), x_limited)
-    r = _multiply_add(builder, k, _all(-LOG2_TRAILING), r)
+    r = _multiply_add(builder, k, _all(-math.log(2)), x)
     power = builder.shl(builder.bitcast(shifted, INTEGERS), _all_bits(MANTISSA_BITS))
     value = builder.fmul(_polynomial(builder, r, EXP), builder.bitcast(power, DOUBLES))
     return _replace(builder, x, "<", -708.0, 0.0, value)
 
 
+@outlined
 def _positive_log(builder: Any, x: Any) -> Any:
     """Emit ``k log(2) + log(m)``, with ``x = 2^k m`` and ``m`` within a factor sqrt(2) of 1."""
     one_bits = 1023 << MANTISSA_BITS
@@ -171,6 +171,7 @@ def _log(builder: Any, x: Any) -> Any:
 
 
 @implements(elementwise.tail_ratio, lanes)
+@outlined
 def _tail_ratio(builder: Any, x: Any) -> Any:
     x = _replace(builder, x, ">", 1e25, 1e25, x)  # keeps the polynomials finite
     return _rational(builder, x, TAIL_NUMERATOR, TAIL_DENOMINATOR)
@@ -191,6 +192,11 @@ def _quantile(builder: Any, p: Any) -> Any:
     complement = builder.fsub(_all(1.0), p)
     negative = builder.fcmp_ordered("<", p, complement)
     log_tail = _positive_log(builder, builder.select(negative, p, complement))
-    r = builder.fsub(_sqrt(builder, builder.fneg(log_tail)), _all(0.75))
-    size = _rational(builder, r, QUANTILE_NUMERATOR, QUANTILE_DENOMINATOR)
+    size = _tail_quantile(builder, log_tail)
     return builder.select(negative, builder.fneg(size), size)
+
+
+@outlined
+def _tail_quantile(builder: Any, log_tail: Any) -> Any:
+    r = builder.fsub(_sqrt(builder, builder.fneg(log_tail)), _all(0.75))
+    return _rational(builder, r, QUANTILE_NUMERATOR, QUANTILE_DENOMINATOR)

@@ -89,7 +89,7 @@ def simulate_rows(
         if gradient:
             _by_factor(rows, d)
             _by_covariance(rows, draws.by_slopes, d)
-            _scatter(rows, d_lower, d_upper, d_cov, start, count)
+            _scatter(rows, draws, d_lower, d_upper, d_cov, start)
     return unfinished
 
 
@@ -196,9 +196,9 @@ def _forward(rows: Rows, draws: Draws, d: int, lane: int, points: Any, first: in
             u = read_uniforms(base, mirror, digital, (k, first), shifts[k])
         low, high, tilt = rows.low[0, k, lane], rows.high[0, k, lane], rows.tilt[0, k, lane]
         if low > -math.inf:
-            step = interval_step(low - mean, high - mean, u)
+            step = interval_step(low - mean, high - mean, u, k == d - 1)
         else:
-            step = half_line_step(high - mean, u)
+            step = half_line_step(high - mean, u, k == d - 1)
         weight *= step.mass
         exponent = multiply_add(-tilt, step.draw + 0.5 * tilt, exponent)
         draws.draw[k] = step.draw
@@ -268,13 +268,19 @@ def _by_covariance(rows: Rows, work: Any, d: int) -> None:
 
 
 @shared
-def _scatter(rows: Rows, d_lower: Any, d_upper: Any, d_cov: Any, start: int, count: int) -> None:
+def _scatter(rows: Rows, spare: Draws, d_lower: Any, d_upper: Any, d_cov: Any, start: int) -> None:
     """Write the derivatives in the original order of the dimensions."""
-    for lane in range(count):
-        row = start + lane
-        for k in range(len(d_lower)):
-            i = np.uintp(rows.order[0, k, lane])
-            d_lower[i, row], d_upper[i, row] = rows.by_low[0, k, lane], rows.by_high[0, k, lane]
+    d = len(d_lower)
+    for lane in range(WIDTH):
+        for k in range(d):
+            i = int(rows.order[0, k, lane])
+            spare.by_low[0, i, lane] = rows.by_low[0, k, lane]
+            spare.by_high[0, i, lane] = rows.by_high[0, k, lane]
             for j in range(k + 1):
-                other = np.uintp(rows.order[0, j, lane])
-                d_cov[i, other, row] = d_cov[other, i, row] = rows.by_slopes[k, j, lane]
+                other = int(rows.order[0, j, lane])
+                spare.by_slopes[max(i, other), min(i, other), lane] = rows.by_slopes[k, j, lane]
+    for i in range(d):
+        write(d_lower, (i, start), spare.by_low[i])
+        write(d_upper, (i, start), spare.by_high[i])
+        for j in range(d):
+            write(d_cov, (i, j, start), spare.by_slopes[max(i, j), min(i, j)])

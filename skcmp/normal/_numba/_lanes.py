@@ -53,6 +53,28 @@ def call(builder: Any, name: str, *vectors: Any) -> Any:
     return builder.call(function, vectors)
 
 
+def outlined(emit: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Put what ``emit(builder, x)`` emits in a function of its own, and emit calls to that.
+
+    Given one long block, LLVM saves registers by finishing with one part of a vector before it
+    starts on the next, and the processor waits on every instruction. Short functions keep the
+    parts side by side. They also compile faster.
+    """
+
+    def emit_call(builder: Any, x: Any) -> Any:
+        signature, name = ir.FunctionType(DOUBLES, [DOUBLES]), f"skcmp{emit.__name__}"
+        function = cgutils.get_or_insert_function(builder.module, signature, name)
+        if function.is_declaration:
+            function.linkage = "linkonce_odr"
+            for attribute in ("noinline", "nounwind", "readnone"):
+                function.attributes.add(attribute)
+            body = ir.IRBuilder(function.append_basic_block())
+            body.ret(emit(body, *function.args))
+        return builder.call(function, [x])
+
+    return emit_call
+
+
 def implements(
     function: Any, *arguments: VectorType, returns: Any = lanes
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
