@@ -1,9 +1,15 @@
 """Send each box to the method that suits it.
 
 An engine's quick methods leave NaN wherever they cannot vouch for the result. Those rows are
-either degenerate, or are done again on the log scale.
+either degenerate, or are done again by a slower method on the log scale:
+
+    1 dimension   `_univariate`
+    2 dimensions  `_bivariate`, then `_bivariate_tail`, then `_quadrature`
+    3 dimensions  `_trivariate`, then `_quadrature`
+    simulated     `_ghk` with the choices of `_plan`, then `_ghk` on the log scale
 """
 
+import warnings
 from functools import cache
 from types import ModuleType
 
@@ -62,7 +68,8 @@ def evaluate_box(
     if bounded.size and bounded.all():
         return _simulate(lower, upper, cov, rule, keys, plan, gradient)
 
-    result = allocate(*lower.shape, gradient)
+    d, n = lower.shape
+    result = allocate(d, n, gradient)
     counts = np.minimum(bounded.sum(axis=0), rule.simulate_from)
     for count in np.unique(counts):
         rows = np.flatnonzero(counts == count)
@@ -86,9 +93,17 @@ def _engine(name: str) -> ModuleType:
     """Return an engine's module; numba is imported only when it is first used."""
     if name == "numpy":
         return _numpy_engine
-    from . import _numba
-
-    return _numba
+    try:
+        from . import _numba
+    except ImportError as error:
+        warnings.warn(
+            f"numba could not be used ({error}), so the slower NumPy engine is running instead. "
+            "Repair numba, or pass engine='numpy' to silence this.",
+            UserWarning,
+            stacklevel=2,
+        )
+        return _numpy_engine
+    return _numba if _numba.ENABLED else _numpy_engine
 
 
 def _integrate(lower: Array, upper: Array, cov: Array, rule: Rule, gradient: bool) -> BoxResult:

@@ -5,7 +5,6 @@ Each function takes the bounds and a uniform ``u``, and solves
 draw, so it may be left at zero.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np

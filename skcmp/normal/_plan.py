@@ -1,14 +1,15 @@
 """Choices that lower the variance of GHK, made once for each row.
 
 A plan has shape (2 d, n): the order in which to draw the dimensions, then the tilt of each draw
-(zero for the last).
-Any plan leaves the simulator unbiased, so it can be kept while the boxes move.
+(zero for the last). Any plan leaves the simulator unbiased, so it can be kept while the boxes
+move. Ranks and tilts are rounded, so a tiny change in a box almost never changes a fresh plan,
+even where dimensions tie.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._elementwise import Array, cdf, finite_part
+from ._elementwise import FAR, Array, cdf, finite_part, quantile
 from ._result import take
 from ._univariate import LARGEST_BOUND, log_interval
 
@@ -16,7 +17,8 @@ BLOCK = 2**18  # rows times d^2 held at once
 MAX_NEWTON_STEPS = 30
 NEWTON_TOLERANCE = 0.2
 LARGEST_COUPLING = 1e11  # beyond it the covariance is all but singular, and so is Newton's system
-TILT_GRID = 1 / 64  # rounding to it makes the plan locally constant, like the order
+DISTANT = 8.0  # an interval whose nearer bound is this far from zero ranks as a half-line
+GRID = 1 / 64
 
 
 @np.errstate(all="ignore")
@@ -30,7 +32,7 @@ def make_plan(lower: Array, upper: Array, cov: Array) -> Array:
         order, factor, means = _order(*take(rows, lower, upper, cov))
         low, high = (np.take_along_axis(bound[:, rows].T, order, 1) for bound in (lower, upper))
         plan[:d, rows] = order.T
-        plan[d:, rows] = np.round(_tilt(low, high, factor, means).T / TILT_GRID) * TILT_GRID
+        plan[d:, rows] = _round(_tilt(low, high, factor, means).T)
     return plan
 
 
@@ -45,13 +47,13 @@ def _order(lower: Array, upper: Array, cov: Array) -> tuple[NDArray[np.intp], Ar
     lower, upper = lower.T, upper.T
     variance, mean = np.einsum("nii->ni", cov).copy(), np.zeros((n, d))
     order, means, columns = np.empty((n, d), dtype=np.intp), np.empty((n, d)), np.empty((n, d, d))
-    penalty = np.where(np.isinf(lower) & np.isinf(upper), 1.0, 0.0)
+    taken = np.zeros((n, d), dtype=bool)
     for k in range(d):
         scale = 1 / np.sqrt(variance)
         low, high = (lower - mean) * scale, (upper - mean) * scale
-        order[:, k] = best = (_rank(low, high) + penalty).argmin(axis=1)
+        order[:, k] = best = np.where(taken, np.inf, _rank(low, high)).argmin(axis=1)
         chosen = rows, best
-        penalty[chosen] = np.inf
+        taken[chosen] = True
         means[:, k] = _moments(low[chosen], high[chosen])[0]
         explained = (columns[rows, None, :k, best] @ columns[:, :k])[:, 0]
         columns[:, k] = (cov[chosen] - explained) * scale[chosen][:, None]
@@ -61,10 +63,15 @@ def _order(lower: Array, upper: Array, cov: Array) -> tuple[NDArray[np.intp], Ar
 
 
 def _rank(low: Array, high: Array) -> Array:
-    """Return an interval's probability, or where that underflows, minus its distance from 0."""
+    """Return the bound of the half-line that is as likely as an interval, rounded and finite."""
     near, far = np.minimum(-low, high), np.minimum(low, -high)
-    mass = cdf(near) - cdf(far) if (far > -np.inf).any() else cdf(near)
-    return np.where(mass > 0, mass, np.fmax(np.fmin(near, 0), -LARGEST_BOUND))
+    closed = (far > -FAR) & (np.abs(near) < DISTANT)
+    near[closed] = quantile(cdf(near[closed]) - cdf(far[closed]))
+    return np.fmax(np.fmin(_round(near), LARGEST_BOUND), -LARGEST_BOUND)
+
+
+def _round(values: Array) -> Array:
+    return np.round(values / GRID) * GRID
 
 
 def _moments(low: Array, high: Array) -> tuple[Array, Array]:

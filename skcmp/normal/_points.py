@@ -37,7 +37,8 @@ def make_points(rule: Rule, dimensions: int) -> Points:
 def uniforms(points: Points, keys: NDArray[np.uint64], draws: slice) -> Array:
     """Return some of the rows' randomised points, shape (rows, dimensions, draws)."""
     dimensions = np.arange(len(points.base), dtype=np.uint64)
-    shift = row_shift(points.seed, keys[:, None], dimensions).astype(np.uint32)[:, :, None]
+    seeds = np.full((len(keys), 1), points.seed)  # arrays wrap around without a warning
+    shift = row_shift(seeds, keys[:, None], dimensions).astype(np.uint32)[:, :, None]
     base = points.base[:, draws]
     moved = base ^ shift if points.digital else _fold(base + shift)
     return ((moved ^ points.mirror[draws]) + 0.5) * SPACING

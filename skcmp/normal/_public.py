@@ -184,11 +184,12 @@ def _check_bounds(lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
     lower, upper = _as_floats("lower", lower), _as_floats("upper", upper)
     message = f"lower and upper must have shape (n, d); got {lower.shape} and {upper.shape}."
     try:
-        lower, upper = np.atleast_2d(*np.broadcast_arrays(lower, upper))
+        shape = np.broadcast_shapes(lower.shape, upper.shape, (1, 1))
     except ValueError:
         raise ValueError(message) from None
-    if lower.ndim != 2:
+    if len(shape) != 2:
         raise ValueError(message)
+    lower, upper = np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
     if not 1 <= lower.shape[1] <= MAX_DIMENSIONS:
         raise ValueError(
             f"A box must have from 1 to {MAX_DIMENSIONS} dimensions; got {lower.shape[1]}. "

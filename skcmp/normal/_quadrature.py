@@ -7,7 +7,7 @@ The first variable is integrated out on the log scale,
 and every term is positive, so the relative error stays small however tiny ``P`` is. The
 integrand is log-concave. Gauss-Legendre panels cover the window in which it matters, and break
 at its peak and around each point where a conditional mean crosses a bound: near a singular
-covariance it turns sharply there. Both engines use this module as it is.
+covariance it turns sharply there. Both engines use this module, lending it their inner loops.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,8 +24,8 @@ from ._univariate import log_interval
 
 NODES, WEIGHTS = unit_gauss_legendre(20)
 DEPTH = 64.0  # the window ends where the squared distance from the mean has grown by this
-TURN = np.array([-7.0, 0.0, 7.0])  # breaks around a turn, in units of its own scale
-GENTLE = 0.1  # a turn whose scale is this share of the window, or more, needs no breaks
+TURN = np.array([[-100, -24, -7, 0, 7, 24, 100]]).T  # breaks around a turn, in its own scale
+GENTLE = 0.2  # a turn whose scale is this share of the window, or more, needs no breaks
 SIGNS = np.array([[-1.0], [1.0]])
 
 Runner: TypeAlias = Callable[..., tuple[BoxResult, bool]]  # an engine's `integrate`
@@ -40,7 +40,7 @@ class Box(NamedTuple):
 
     def take(self, rows: Values) -> "Box":
         """Return the given rows."""
-        return Box(*(field.take(rows, axis=-1) for field in self))
+        return Box._make(field.take(rows, axis=-1) for field in self)
 
     def given(self, dimension: int, values: Array) -> "Box":
         """Return the standardised boxes of the other variables, given (n, k) values of this one."""
@@ -58,7 +58,9 @@ class Box(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def quadrature_box(lower: Array, upper: Array, cov: Array, gradient: bool, run: Runner) -> BoxResult:
+def quadrature_box(
+    lower: Array, upper: Array, cov: Array, gradient: bool, run: Runner
+) -> BoxResult:
     """Evaluate non-empty boxes with positive definite covariances, in up to three dimensions."""
     d, n = lower.shape
     scale = 1 / np.sqrt(np.einsum("iin->in", cov))
@@ -191,8 +193,11 @@ def _turns(box: Box, window: Array) -> Array:
     turns = []
     for gap, slope, deviation in crossings:
         sharp = deviation < GENTLE * window * np.abs(slope)
-        turns += [np.where(sharp, (gap + step * deviation) / slope, np.nan) for step in TURN]
-    return np.vstack(turns)
+        centres = np.where(sharp, gap / slope, np.nan)
+        turns += [
+            centre + TURN * (deviation / slope) for centre in centres if np.isfinite(centre).any()
+        ]
+    return np.vstack([np.empty((0, len(window))), *turns])
 
 
 def _regression(r: Array, target: int, first: int, second: int) -> tuple[Array, Array, Array]:

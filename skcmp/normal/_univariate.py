@@ -46,7 +46,8 @@ def univariate_box(
         d_upper[0] = by_high * scale
         stretch = finite_part(low) * by_low + finite_part(high) * by_high
         d_cov[0, 0] = -0.5 * stretch * scale * scale
-    return where((lower[0] < upper[0]) & (scale < math.inf), logp, math.nan)
+    usable = (lower[0] < upper[0]) & (scale > 0.0) & (scale < math.inf)
+    return where(usable, logp, math.nan)
 
 
 @shared

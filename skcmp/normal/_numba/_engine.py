@@ -20,6 +20,7 @@ from ._ghk import N_MATRICES, N_VECTORS, simulate_rows
 from ._lanes import WIDTH
 from ._memory import read, table, write
 
+ENABLED = not getattr(numba.config, "DISABLE_JIT", False)  # lanes exist only in compiled code
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 for _formula in SHARED_FORMULAS:
@@ -47,6 +48,8 @@ def simulate(
 ) -> tuple[BoxResult, bool]:
     """Simulate boxes on the linear scale, and tell whether any `logp` was left NaN."""
     d, n = lower.shape
+    if plan.shape != (2 * d, n) or keys.shape != (n,):  # the kernel checks no indices
+        raise ValueError(f"A plan {plan.shape} and keys {keys.shape} do not fit boxes {(d, n)}.")
     result = allocate(d, n, gradient)
     memory = _workspace(N_VECTORS, d), _workspace(N_MATRICES, d * d), np.empty(d, np.uint32)
     return result, _ghk_kernel()(lower, upper, cov, plan, keys, *points, gradient, *memory, *result)

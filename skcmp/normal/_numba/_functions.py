@@ -64,11 +64,11 @@ def total(x: Any) -> float:
 
 
 def _all(value: float) -> Any:
-    return ir.Constant(DOUBLES, [value] * WIDTH)
+    return DOUBLES(value)
 
 
 def _all_bits(value: int) -> Any:
-    return ir.Constant(INTEGERS, [value] * WIDTH)
+    return INTEGERS(value)
 
 
 def _replace(builder: Any, x: Any, symbol: str, limit: float, new: float, old: Any) -> Any:

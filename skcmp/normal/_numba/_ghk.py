@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     high: Any
     tilt: Any
     scale: Any  # 1 / diag(L)
-    status: Any  # entry 0 is the mean weight, which becomes NaN if it cannot be trusted
+    mean_weight: Any  # one entry; NaN if it cannot be trusted
     by_low: Any
     by_high: Any
     slopes: Any  # holds the covariance at first
@@ -82,7 +82,7 @@ def simulate_rows(
             for k in range(d - 1):
                 shifts[k] = row_shift(seed, keys[start + lane], np.uint64(k))
             _simulate_row(rows, draws, d, lane, (base, mirror, digital, shifts), gradient)
-        values = log(rows.status[0])
+        values = log(rows.mean_weight[0])
         trusted = values > SMALLEST_LOGP
         write(logp, (start,), where(trusted, values, math.nan))
         unfinished |= anywhere(where(trusted, math.inf, lane_numbers()) < float(count))
@@ -121,8 +121,7 @@ def _gather(rows: Rows, lower: Any, upper: Any, cov: Any, plan: Any, start: int)
         for k in range(d):
             i = np.uintp(plan[k, row])
             low, high = lower[i, row], upper[i, row]
-            mirror = (high == math.inf) & (low > -math.inf)
-            sign = 1.0 - 2.0 * mirror
+            sign = 1.0 - 2.0 * ((high == math.inf) & (low > -math.inf))
             rows.order[0, k, lane], rows.sign[0, k, lane] = plan[k, row], sign
             rows.low[0, k, lane], rows.high[0, k, lane] = low, high
             rows.tilt[0, k, lane] = sign * plan[d + k, row]
@@ -135,7 +134,7 @@ def _gather(rows: Rows, lower: Any, upper: Any, cov: Any, plan: Any, start: int)
 def _factor(rows: Rows, d: int) -> None:
     """Factor the covariance, scale each dimension, and move the tilt into the bounds."""
     slopes = rows.slopes
-    status = repeat(0.0)
+    start = repeat(0.0)
     for k in range(d):
         variance = slopes[k, k]
         for j in range(k):
@@ -153,8 +152,8 @@ def _factor(rows: Rows, d: int) -> None:
         low = where(mirror, -rows.high[k], rows.low[k]) * scale
         high = where(mirror, -rows.low[k], rows.high[k]) * scale
         rows.low[k], rows.high[k] = low - shift, high - shift
-        status = where((high - low > SMALLEST_WIDTH) & (scale < math.inf), status, math.nan)
-    rows.status[0] = status
+        start = where((high - low > SMALLEST_WIDTH) & (scale < math.inf), start, math.nan)
+    rows.mean_weight[0] = start
 
 
 @shared
@@ -172,7 +171,7 @@ def _simulate_row(rows: Rows, draws: Draws, d: int, lane: int, points: Any, grad
         weights += weight
         if gradient:
             _reverse(rows, draws, d, lane, weight)
-    rows.status[0, 0, lane] += total(weights) / n_draws
+    rows.mean_weight[0, 0, lane] += total(weights) / n_draws
     if gradient:
         inverse = 1.0 / total(weights)
         for k in range(d):
@@ -243,7 +242,10 @@ def _by_factor(rows: Rows, d: int) -> None:
 
 @shared
 def _by_covariance(rows: Rows, work: Any, d: int) -> None:
-    """Turn `by_slopes` into the derivative by the covariance, as `.._ghk._chain` does."""
+    """Turn `by_slopes` into the derivative by the covariance, as `.._ghk._chain` does.
+
+    The three passes form ``S``, then solve with ``L'`` on the left and with ``L`` on the right.
+    """
     slopes, result = rows.slopes, rows.by_slopes
     for k in range(d):
         for j in range(k + 1):

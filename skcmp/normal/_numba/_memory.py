@@ -4,12 +4,14 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .._points import SPACING
 from ._lanes import DOUBLES, WIDTH, broadcast, lanes
+
+intrinsic: Any = extending.intrinsic  # its type hints count the typing context as an argument
 
 ALIGNMENT = 64  # bytes in a cache line
 
