@@ -35,6 +35,7 @@ def precise_log_interval(low, high):
 
 def one_factor_logprob(lower, upper, loadings):
     """Integrate over the common factor, given which the dimensions are independent."""
+    n_points = 40001 if max(np.abs(loadings)) > 0.9999 else 4001
     lower, upper, loadings = (np.array(v, dtype=float)[:, None] for v in (lower, upper, loadings))
     deviation = np.sqrt(1 - loadings**2)
 
@@ -47,7 +48,7 @@ def one_factor_logprob(lower, upper, loadings):
     for _ in range(3):
         values = log_integrand(grid)
         first, last = np.flatnonzero(values > values.max() - 45)[[0, -1]]
-        grid = np.linspace(grid[max(first - 1, 0)], grid[min(last + 1, len(grid) - 1)], 40001)
+        grid = np.linspace(grid[max(first - 1, 0)], grid[min(last + 1, len(grid) - 1)], n_points)
     values = log_integrand(grid)
     return values.max() + np.log(integrate.trapezoid(np.exp(values - values.max()), grid))
 
