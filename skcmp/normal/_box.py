@@ -84,7 +84,11 @@ def evaluate_box(
 
 
 def plan_box(lower: Array, upper: Array, cov: Array, rule: Rule) -> Array | None:
-    """Return each row's order and tilt, shape (2 d, n), or None if nothing is simulated."""
+    """Return each row's order and tilt, shape (2 d, n), or None if nothing is simulated.
+
+    A plan never biases the probability, but it ages: one made at much stronger correlations than
+    those it is used with has more variance than no tilt at all. Renew it after a long move.
+    """
     return make_plan(lower, upper, cov) if len(lower) >= rule.simulate_from else None
 
 
