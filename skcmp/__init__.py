@@ -1,0 +1,23 @@
+"""scikit-learn estimators for systems of binary, ordered, censored and selected outcomes."""
+
+from skcmp import datasets, equations, exceptions, metrics, model_selection, normal
+from skcmp._estimators.extended_probit import ExtendedProbit
+from skcmp._estimators.general import GeneralCMP
+from skcmp._estimators.heckman import HeckmanSelection
+from skcmp._estimators.iv_tobit import IVTobit
+from skcmp._estimators.multivariate_probit import MultivariateProbit
+
+__version__ = "0.1.0"
+__all__ = [
+    "ExtendedProbit",
+    "GeneralCMP",
+    "HeckmanSelection",
+    "IVTobit",
+    "MultivariateProbit",
+    "datasets",
+    "equations",
+    "exceptions",
+    "metrics",
+    "model_selection",
+    "normal",
+]

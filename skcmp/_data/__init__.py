@@ -1,0 +1,1 @@
+"""From what the caller hands over to clean columns and design matrices."""

@@ -1,0 +1,213 @@
+"""One column of data in the single form that the rest of the package reads."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcmp._common import Floats, Integers, Mask, listing
+
+_NUMBER_AS_TEXT = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+_DATE_AS_TEXT = re.compile(r"\s*\d{1,4}[-/]\d{1,2}[-/]\d{1,4}([ T][\d:.]+Z?)?\s*")
+_LARGEST_EXACT_INTEGER = 2**53
+_NUMBER_TYPES = {"number": np.float64, "integer": np.int64, "boolean": np.bool_}
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Floats with NaN for missing: the numbers themselves, or positions in `labels`.
+
+    `kind` is "number", "integer" or "boolean" without labels, and "text", "category", "ordered",
+    "date" or "identifier" (integers too long for a float) with them.
+    """
+
+    name: str
+    values: Floats
+    kind: str = "number"
+    labels: np.ndarray | None = None
+
+    @classmethod
+    def of_labels(cls, name: str, labels: np.ndarray, codes: np.ndarray) -> Column:
+        """The column that holds ``labels[codes]``; a negative code is missing."""
+        if labels.dtype.kind in "biuf":
+            kind = {"b": "boolean", "f": "number"}.get(labels.dtype.kind, "integer")
+            return cls(name, np.where(codes < 0, np.nan, labels[codes]), kind)
+        return cls(name, np.where(codes < 0, np.nan, codes), "ordered", labels)
+
+    @cached_property
+    def missing(self) -> Mask:
+        return np.isnan(self.values)
+
+    def take(self, rows: Integers) -> Column:
+        return replace(self, values=self.values[rows])
+
+    def numbers(self, allow_infinite: bool = False) -> Floats:
+        """The values as numbers, or an error that says why they are not."""
+        values = self.values if self.labels is None else self._labels_as_numbers()
+        if not allow_infinite and (count := np.count_nonzero(np.isinf(values))):
+            raise ValueError(
+                f"Column {self.name!r} has {count:,} infinite values (inf). "
+                "Remove those rows, or set the values to NaN."
+            )
+        return values
+
+    def _labels_as_numbers(self) -> Floats:
+        assert self.labels is not None
+        if self.labels.dtype.kind in "biuf" and self.kind != "identifier":
+            return np.where(self.missing, np.nan, self.labels[self._codes()])
+        if self.missing.all():
+            return self.values
+        self.check_usable_as_category()
+        raise ValueError(
+            f"Column {self.name!r} must hold numbers, but has values such as "
+            f"{listing(self.distinct(), 3)}. Convert it with pandas.to_numeric."
+        )
+
+    def _codes(self) -> Integers:
+        return np.where(self.missing, -1, self.values).astype(np.intp)
+
+    def distinct(self) -> np.ndarray:
+        """The labels that occur, in order, in the type that they came in."""
+        values = np.sort(pd.unique(self.values))
+        values = values[~np.isnan(values)]
+        if self.labels is not None:
+            return self.labels[values.astype(np.intp)]
+        self.numbers()
+        return values.astype(_NUMBER_TYPES[self.kind])
+
+    def positions(self, levels: np.ndarray) -> Integers:
+        """Each row's position in `levels`; -1 where it is missing or not among them."""
+        if self.labels is None and levels.dtype.kind in "biuf" and len(levels) == 2:
+            return (self.values == levels[0]) + 2 * (self.values == levels[1]) - 1
+        known = {level: position for position, level in enumerate(levels.tolist())}
+        codes, values = pd.factorize(self.values)
+        own = values if self.labels is None else self.labels[values.astype(np.intp)]
+        return np.array([*(known.get(label, -1) for label in own.tolist()), -1])[codes]
+
+    def encode(self, levels: np.ndarray) -> Integers:
+        """As `positions`, but a value that is not among `levels` is an error."""
+        positions = self.positions(levels)
+        unseen = np.flatnonzero((positions < 0) & ~self.missing)
+        if len(unseen):
+            raise ValueError(
+                f"Column {self.name!r} has the value {listing(self.take(unseen).distinct(), 5)}, "
+                f"which the fit did not see. It saw {listing(levels)}."
+            )
+        return positions
+
+    def check_usable_as_category(self) -> None:
+        """Refuse dates, and text that is really numbers or one label spelt in several ways."""
+        if self.kind == "identifier":
+            raise ValueError(f"Column {self.name!r} holds very long integers. Convert it to float.")
+        texts = [str(label) for label in self.distinct()] if self.kind == "text" else []
+        if self.kind == "date" or any(_DATE_AS_TEXT.fullmatch(text) for text in texts):
+            raise ValueError(
+                f"Column {self.name!r} holds dates or times. Convert them to numbers, "
+                "such as days since a start, or to a pandas Categorical."
+            )
+        self._refuse_numbers_as_text(texts)
+        self.refuse_variant_spellings()
+
+    def _refuse_numbers_as_text(self, texts: list[str]) -> None:
+        numeric = [text for text in texts if _NUMBER_AS_TEXT.fullmatch(text)]
+        if numeric and 2 * len(numeric) >= len(texts):
+            odd = [text for text in texts if np.isnan(pd.to_numeric(text, errors="coerce"))]
+            odd.sort(key=lambda text: bool(_NUMBER_AS_TEXT.fullmatch(text)))
+            raise ValueError(
+                f"Column {self.name!r} holds numbers as text, such as {listing(odd or numeric, 3)}."
+                " Read the file with the right decimal=, thousands= and na_values=, or use "
+                "pandas.to_numeric. If these are categories, use astype('category')."
+            )
+
+    def refuse_variant_spellings(self) -> None:
+        """Refuse text labels that differ only in case or surrounding spaces."""
+        texts = self.distinct().tolist() if self.kind == "text" else []
+        if len({text.strip().casefold() for text in texts}) < len(texts):
+            raise ValueError(
+                f"Column {self.name!r} has values that differ only in case or spaces: "
+                f"{listing(sorted(texts, key=str.casefold), 12)}. Clean them, as with "
+                "str.strip().str.lower(), or use astype('category') if they do differ."
+            )
+
+    def to_pandas(self) -> Any:
+        """The values in a type that pandas compares and prints as the caller would expect."""
+        if self.labels is None:
+            whole = self.kind != "number" and not self.missing.any()
+            return self.values.astype(_NUMBER_TYPES[self.kind]) if whole else self.values
+        if self.kind == "ordered":
+            return pd.Categorical.from_codes(self._codes(), self.labels, ordered=True)
+        return pd.api.extensions.take(self.labels, self._codes(), allow_fill=True)
+
+
+def read_column(name: str, data: Any) -> Column:
+    """Convert a 1-D array or a pandas or polars Series, without changing it."""
+    if not isinstance(data, np.ndarray | pd.Series):
+        data = _from_polars(data) if hasattr(data, "to_list") else np.asarray(data)
+    dtype = data.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        kind = "ordered" if dtype.ordered else "category"
+        return _coded(name, data.cat.codes.to_numpy(), dtype.categories.to_numpy(), kind)
+    if dtype.kind == "c":
+        raise ValueError(f"Complex data not supported, and column {name!r} is complex.")
+    if dtype.kind in "biuf":
+        return _numeric(name, data)
+    if dtype.kind in "mM":
+        return _factorised(name, pd.Series(data), "date")
+    return _from_objects(name, pd.Series(np.asarray(data, dtype=object), dtype=object))
+
+
+def _from_polars(data: Any) -> Any:
+    if type(data.dtype).__name__ == "Enum":
+        categories = list(data.dtype.categories)
+        return pd.Series(pd.Categorical(data.to_list(), categories, ordered=True))
+    return data.to_numpy()
+
+
+def _numeric(name: str, data: Any) -> Column:
+    kind = {"b": "boolean", "f": "number"}.get(data.dtype.kind, "integer")
+    if isinstance(data.dtype, np.dtype):
+        values = np.asarray(data, dtype=np.float64)
+    else:
+        values = data.to_numpy(dtype=np.float64, na_value=np.nan)
+    if kind == "integer" and (np.abs(values) >= _LARGEST_EXACT_INTEGER).any():
+        return _factorised(name, pd.Series(data), "identifier")
+    return Column(name, values, kind)
+
+
+def _from_objects(name: str, series: pd.Series) -> Column:
+    present = series.dropna()
+    found = pd.api.types.infer_dtype(present)
+    if found in ("boolean", "integer"):
+        whole = pd.Series(pd.array(series.where(series.notna(), None).tolist()))
+        return (
+            _numeric(name, whole)
+            if whole.dtype.kind != "O"
+            else _factorised(name, series, "identifier")
+        )
+    if found in ("floating", "mixed-integer-float", "decimal", "empty"):
+        return Column(name, series.where(series.notna(), np.nan).to_numpy(dtype=np.float64))
+    if found in ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time"):
+        return _factorised(name, series, "date")
+    if found == "string":
+        return _factorised(name, series, "text")
+    for value in present:
+        if isinstance(value, dict | list | set | np.ndarray):
+            raise TypeError(
+                f"In column {name!r}, each argument must be a string or a number, "
+                f"not {type(value).__name__}."
+            )
+    return _factorised(name, series.map(str, na_action="ignore"), "text")
+
+
+def _factorised(name: str, series: pd.Series, kind: str) -> Column:
+    codes, labels = pd.factorize(series, sort=True)
+    return _coded(name, codes, labels.to_numpy(), kind)
+
+
+def _coded(name: str, codes: np.ndarray, labels: np.ndarray, kind: str) -> Column:
+    return Column(name, np.where(codes < 0, np.nan, codes), kind, labels)

@@ -1,0 +1,225 @@
+"""Design matrices from the right side of a formula."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcmp._common import Floats, check_limit, label_text
+from skcmp._data.expression import ALIAS, LATENT_ALIAS, Expression
+from skcmp._data.table import Table
+
+_SUM_OF_NAMES = re.compile(r"(?:(?:^|\+)(?:skcmp_(?:latent_)?\d+_|[01])|-1)+")
+_CATEGORY_CALL = re.compile(r"C\((skcmp_\d+_)[,)]")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What a formula learned from the training rows; it keeps none of them.
+
+    Attributes
+    ----------
+    terms : names of the rows of `matrix` after the first, which is always all ones.
+    reads : for each term, the columns that it is made from.
+    intercept : whether the row of ones has a coefficient.
+    levels : for each column that is coded as categories, its labels.
+    labelled : those of them that are categories by type, and not only through ``C()``.
+    spec : formulaic's record, or None where the terms are the columns themselves.
+    split : a column whose levels each get their own copy of all terms.
+    """
+
+    expression: Expression
+    terms: tuple[str, ...]
+    reads: tuple[frozenset[str], ...]
+    intercept: bool
+    levels: dict[str, np.ndarray] = field(default_factory=dict)
+    labelled: tuple[str, ...] = ()
+    spec: Any = None
+    split: str | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.expression.columns + ((self.split,) if self.split else ())
+
+    def plain_term(self, column: str) -> int | None:
+        """The position in `terms` of a numeric column that enters only as itself."""
+        users = [position for position, reads in enumerate(self.reads) if column in reads]
+        plain = len(users) == 1 and self.terms[users[0]] == column and not self.split
+        return users[0] if plain else None
+
+    def split_by(self, column: str, levels: np.ndarray) -> Design:
+        """Give each level of `column` its own coefficients, named ``[level].term``."""
+        terms = ("Intercept",) * self.intercept + self.terms
+        reads = (frozenset[str](),) * self.intercept + self.reads
+        return replace(
+            self,
+            terms=tuple(f"[{label_text(level)}].{term}" for level in levels for term in terms),
+            reads=tuple(used | {column} for _ in levels for used in reads),
+            intercept=False,
+            levels={**self.levels, column: levels},
+            split=column,
+        )
+
+    def matrix(self, table: Table) -> Floats:
+        """Shape (1 + terms, rows), for rows with no missing value; anything odd is an error."""
+        for column, levels in self.levels.items():
+            table[column].encode(levels)
+        matrix = self._evaluate(table)
+        if self.spec is not None and not np.isfinite(matrix).all():
+            term, counts = np.unique(np.nonzero(~np.isfinite(matrix))[0], return_counts=True)
+            raise ValueError(
+                f"The term {self.terms[term[0] - 1]!r} is infinite or undefined on {counts[0]:,} "
+                "rows. Change the term, or leave those rows out."
+            )
+        return matrix
+
+    def matrix_with_gaps(self, table: Table) -> Floats:
+        """As `matrix`, but NaN on rows with a missing value or an unseen level."""
+        usable = ~table.incomplete(self.columns)
+        for column, levels in self.levels.items():
+            usable &= table[column].positions(levels) >= 0
+        if usable.all():
+            return self._evaluate(table)
+        matrix = np.full((1 + len(self.terms), table.n_rows), np.nan)
+        if usable.any():
+            matrix[:, usable] = self._evaluate(table.select(usable))
+        return matrix
+
+    def _evaluate(self, table: Table) -> Floats:
+        if self.spec is None:
+            matrix = np.empty((1 + len(self.expression.columns), table.n_rows))
+            matrix[0] = 1.0
+            for row, column in enumerate(self.expression.columns, 1):
+                matrix[row] = table[column].numbers()
+        else:
+            frame = _frame(self.expression, table, self.levels, self.labelled)
+            values = np.asarray(_run(self.expression, self.spec, frame), dtype=np.float64).T
+            has_ones = self.spec.column_names[:1] == ("Intercept",)
+            matrix = np.vstack([np.ones(table.n_rows), values[has_ones:]])
+        return self._copies(matrix, table) if self.split else matrix
+
+    def _copies(self, matrix: Floats, table: Table) -> Floats:
+        assert self.split is not None
+        levels = self.levels[self.split]
+        level = table[self.split].positions(levels)
+        own = matrix[-(len(self.terms) // len(levels)) :]
+        return np.vstack([matrix[0], *(own * (level == code) for code in range(len(levels)))])
+
+
+def learn_design(expression: Expression, table: Table, constant: bool = True) -> Design:
+    """Learn levels and transforms from `table`, which has no missing value in these columns.
+
+    With ``constant=False`` the model has no use for an intercept (ordered cuts take its place),
+    yet each category still loses its base level.
+    """
+    labelled = tuple(name for name in expression.columns if table[name].labels is not None)
+    compact = expression.code.replace(" ", "")
+    if labelled or not _SUM_OF_NAMES.fullmatch(compact):
+        return _learn_with_formulaic(expression, table, labelled, constant)
+    switches = re.findall(r"(?:^|\+)[01](?!\w)|-1", compact)
+    intercept = constant and (not switches or switches[-1] in ("1", "+1"))
+    reads = tuple(frozenset([name]) for name in expression.columns)
+    return Design(expression, expression.columns, reads, intercept)
+
+
+def _learn_with_formulaic(
+    expression: Expression, table: Table, labelled: tuple[str, ...], constant: bool
+) -> Design:
+    formula = _formula(expression, constant)
+    factors = {factor.expr for term in formula for factor in term.factors}
+    called = {found[1] for factor in factors if (found := _CATEGORY_CALL.match(factor))}
+    levels = {}
+    for name in expression.columns:
+        if name in labelled and expression.alias(name) not in called:
+            table[name].check_usable_as_category()
+        if name in labelled or expression.alias(name) in called:
+            levels[name] = table[name].distinct()
+            check_limit("parameters", len(levels[name]), f"They are the levels of {name!r}.")
+    _check_width(expression, formula, levels)
+    frame = _frame(expression, table, levels, labelled)
+    learned = _run(expression, formula, frame, output="numpy", na_action="ignore")
+    spec = learned.model_spec
+    _check_row_by_row(expression, spec, frame, np.asarray(learned, dtype=np.float64))
+    names = [name for name in spec.column_names if name != "Intercept"]
+    terms = tuple(expression.restore(re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", n)) for n in names)
+    reads = tuple(frozenset(expression.columns[int(i)] for i in ALIAS.findall(n)) for n in names)
+    intercept = constant and len(names) < len(spec.column_names)
+    return Design(expression, terms, reads, intercept, levels, labelled, spec)
+
+
+def _formula(expression: Expression, constant: bool) -> Any:
+    """The parsed terms, without the ``latent()`` ones."""
+    from formulaic import Formula, SimpleFormula
+
+    try:
+        parsed = Formula(expression.code if constant else f"{expression.code} + 1")
+    except Exception as error:
+        reason = expression.restore(str(error).splitlines()[0])
+        raise ValueError(f"Cannot read the formula {expression.text!r}: {reason}") from error
+    if not isinstance(parsed, SimpleFormula):
+        raise ValueError(
+            f"Cannot read the formula {expression.text!r}: it has a '|' or a second '~'. "
+            "Random effects go in random=, and instruments in an equation of their own."
+        )
+    for term in parsed:
+        if LATENT_ALIAS.search(str(term)) and not LATENT_ALIAS.fullmatch(str(term)):
+            raise ValueError(
+                f"In {expression.text!r}, latent() cannot be interacted or transformed. "
+                "Add it as a term of its own."
+            )
+    return Formula([term for term in parsed if not LATENT_ALIAS.search(str(term))])
+
+
+def _check_width(expression: Expression, formula: Any, levels: dict[str, np.ndarray]) -> None:
+    """Refuse an interaction of large categories before its columns are made."""
+    for term in formula:
+        used = {expression.columns[int(index)] for index in ALIAS.findall(str(term))}
+        width = np.prod([len(levels[name]) - 1.0 for name in used if name in levels])
+        check_limit("parameters", int(width), f"They come from {expression.restore(str(term))!r}.")
+
+
+def _check_row_by_row(expression: Expression, spec: Any, frame: pd.DataFrame, full: Floats) -> None:
+    """Refuse terms such as ``I(x - x.mean())``, which would change with the batch predicted."""
+    if len(frame) < 3 or not np.isfinite(full).all():
+        return
+    rows = np.linspace(len(frame) - 1, 1, min(7, len(frame) - 1)).astype(int)
+    part = _run(expression, spec, frame.iloc[rows].reset_index(drop=True))
+    if not np.allclose(np.asarray(part, dtype=np.float64), full[rows], rtol=1e-9, atol=1e-12):
+        raise ValueError(
+            f"A term in {expression.text!r} depends on other rows, so predictions would too. "
+            "Use center(), scale() or poly(), or add the term to the data as a column."
+        )
+
+
+def _frame(
+    expression: Expression, table: Table, levels: dict[str, np.ndarray], labelled: tuple[str, ...]
+) -> pd.DataFrame:
+    """The columns under their aliases, in the types that they had in training."""
+    columns: dict[str, Any] = {}
+    for name in expression.columns:
+        if name in levels:
+            codes = table[name].positions(levels[name])
+            values: Any = levels[name][codes]
+            if name in labelled:
+                values = pd.Categorical.from_codes(codes, levels[name], ordered=True)
+        else:
+            values = table[name].numbers()
+        columns[expression.alias(name)] = values
+    return pd.DataFrame(columns, index=pd.RangeIndex(table.n_rows))
+
+
+def _run(expression: Expression, recipe: Any, frame: pd.DataFrame, **options: Any) -> Any:
+    from formulaic.errors import DataMismatchWarning
+
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            return recipe.get_model_matrix(frame, context={}, **options)
+    except Exception as error:
+        reason = expression.restore(str(error))
+        raise ValueError(f"Cannot evaluate the formula {expression.text!r}: {reason}") from error

@@ -1,0 +1,139 @@
+"""Column names inside formulas and queries: quoting them, and hiding them from evaluation.
+
+Every name is swapped for a harmless alias before formulaic or pandas sees the text, so a name is
+never run as code, whatever it contains.
+"""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skcmp._common import Mask
+from skcmp._data.table import Table
+
+_QUOTED = r"`(?:[^`]|``)+`"
+_TEXT = r"""\"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+_TOKEN = re.compile(
+    rf"\blatent\(\s*(?P<latent>{_QUOTED}|{_TEXT}|[^()`]+?)\s*\)"
+    rf"|\bQ\(\s*(?P<called>{_TEXT})\s*\)"
+    rf"|(?P<quoted>{_QUOTED})|{_TEXT}"
+    r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*)(?P<next>\s*(?:\(|=(?!=)))?"
+)
+ALIAS = re.compile(r"skcmp_(\d+)_")
+LATENT_ALIAS = re.compile(r"skcmp_latent_(\d+)_")
+_BUILT_IN = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "inf", "int", "float"}
+
+
+def quote(name: str) -> str:
+    """`name` as it is written in a formula or query; a backtick inside it is doubled."""
+    plain = name.isidentifier() and not keyword.iskeyword(name)
+    return name if plain else "`" + name.replace("`", "``") + "`"
+
+
+def _unquote(token: str) -> str:
+    if token[0] == "`":
+        return token[1:-1].replace("``", "`")
+    return token[1:-1] if token[0] in "'\"" else token
+
+
+def sum_of(columns: Iterable[str], intercept: bool = True) -> str:
+    """The right side of a formula that adds up these columns."""
+    return " + ".join(["1" if intercept else "0", *map(quote, columns)])
+
+
+def split_formula(formula: object) -> tuple[tuple[str, ...], str]:
+    """The outcome columns and the right side of ``"a ~ x"`` or ``"lo + hi ~ x"``."""
+    name = rf"{_QUOTED}|[^\W\d][\w.]*"
+    pattern = rf"\s*({name})\s*(?:\+\s*({name})\s*)?~(.*\S.*)"
+    found = re.fullmatch(pattern, formula, re.DOTALL) if isinstance(formula, str) else None
+    if found is None:
+        raise ValueError(
+            f"Cannot read the formula {formula!r}. Write 'outcome ~ regressors', where the outcome "
+            "is a column's name, in `backticks` if it has spaces or symbols; 'y ~ 1' has none."
+        )
+    return tuple(_unquote(token) for token in found.groups()[:2] if token), found[3].strip()
+
+
+@dataclass(frozen=True)
+class Expression:
+    """`code` is the text with ``skcmp_3_`` for ``columns[3]``, and likewise for `latent` names."""
+
+    text: str
+    code: str
+    columns: tuple[str, ...]
+    latent: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, text: str, table: Table, user: str) -> Expression:
+        columns: dict[str, int] = {}
+        latent: dict[str, int] = {}
+
+        def alias(name: str) -> str:
+            table.require(name, user)
+            return f"skcmp_{columns.setdefault(name, len(columns))}_"
+
+        def swap(token: re.Match[str]) -> str:
+            if token["latent"]:
+                return f"skcmp_latent_{latent.setdefault(_unquote(token['latent']), len(latent))}_"
+            if token["quoted"] or token["called"]:
+                return alias(_unquote(token["quoted"] or token["called"]))
+            if not (name := token["bare"]):
+                return token[0]
+            if name in table and not token["next"]:
+                return alias(name)
+            head, dot, attribute = name.partition(".")
+            if dot and head in table and head not in _BUILT_IN:
+                return alias(head) + dot + attribute + (token["next"] or "")
+            known = token["next"] or head in _BUILT_IN or keyword.iskeyword(name)
+            return token[0] if known else alias(name)
+
+        code = _TOKEN.sub(swap, text)
+        return cls(text, " ".join(code.splitlines()), tuple(columns), tuple(latent))
+
+    def alias(self, column: str) -> str:
+        return f"skcmp_{self.columns.index(column)}_"
+
+    def restore(self, code: str) -> str:
+        """`code` with the columns' own names."""
+        return ALIAS.sub(lambda found: self.columns[int(found[1])], code)
+
+    def as_latent(self, column: str, name: str) -> Expression:
+        """The expression with ``latent(name)`` in place of a column."""
+        if column not in self.columns:
+            return self
+        columns = tuple(other for other in self.columns if other != column)
+        latent = tuple(dict.fromkeys([*self.latent, name]))
+
+        def swap(found: re.Match[str]) -> str:
+            own = self.columns[int(found[1])]
+            return (
+                f"skcmp_latent_{latent.index(name)}_"
+                if own == column
+                else f"skcmp_{columns.index(own)}_"
+            )
+
+        return Expression(self.text, ALIAS.sub(swap, self.code), columns, latent)
+
+    def holds(self, table: Table) -> Mask:
+        """Evaluate as a pandas query; false on a row where a column that it reads is missing."""
+        complete = ~table.incomplete(self.columns)
+        rows = table.select(complete)
+        frame = pd.DataFrame({self.alias(name): rows[name].to_pandas() for name in self.columns})
+        try:
+            answer = np.asarray(
+                frame.eval(self.code, engine="python", local_dict={}, global_dict={})
+            )
+        except Exception as error:
+            raise ValueError(
+                f"Cannot evaluate where={self.text!r}: {self.restore(str(error))}"
+            ) from error
+        if answer.dtype != bool and not np.isin(answer, (0, 1)).all():
+            raise ValueError(f"where={self.text!r} must be true or false on each row.")
+        complete[complete.copy()] = answer.astype(bool)
+        return complete

@@ -1,0 +1,214 @@
+"""Named columns of equal length, converted only when something reads them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skcmp._common import Integers, Mask, is_integer, label_text, listing, nearest
+from skcmp._data.column import Column, read_column
+
+
+class Table:
+    """An immutable view of the caller's data. `named` is false where the names are made up."""
+
+    def __init__(
+        self, sources: Mapping[str, Column | Callable[[], Column]], n_rows: int, named: bool = True
+    ) -> None:
+        self._sources = dict(sources)
+        self.n_rows = n_rows
+        self.named = named
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._sources)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._sources
+
+    def __getitem__(self, name: str) -> Column:
+        self.require(name)
+        source = self._sources[name]
+        if not isinstance(source, Column):
+            source = self._sources[name] = source()
+        return source
+
+    def require(self, name: str, user: str = "The model") -> None:
+        """Raise an error with advice unless the column exists."""
+        if name in self._sources:
+            return
+        advice = nearest(name, self._sources)
+        if not self.named and not re.fullmatch(r"[xy]\d*", name):
+            advice = (
+                "X came as an array without names: give positions (x0, x1, ... in a formula), or, "
+                'in a Pipeline, call set_output(transform="pandas").'
+            )
+        elif joined := [
+            other for other in self._sources if re.search(r"[;\t,\x00ï»\ufeff]", other)
+        ]:
+            advice += f" A name like {joined[0][:60]!r} suggests a wrong separator or encoding."
+        raise ValueError(f"{user} needs the column {name!r}, which is not in the data. {advice}")
+
+    def take(self, rows: Integers) -> Table:
+        sources = {name: partial(self._taken, name, rows) for name in self._sources}
+        return Table(sources, len(rows), self.named)
+
+    def _taken(self, name: str, rows: Integers) -> Column:
+        return self[name].take(rows)
+
+    def select(self, mask: Mask) -> Table:
+        return self if mask.all() else self.take(np.flatnonzero(mask))
+
+    def assign(self, *columns: Column) -> Table:
+        sources = {**self._shared(), **{column.name: column for column in columns}}
+        return Table(sources, self.n_rows, self.named)
+
+    def join(self, other: Table) -> Table:
+        """Both tables' columns; `other` wins where they share a name."""
+        return Table({**self._shared(), **other._shared()}, self.n_rows, self.named)
+
+    def without(self, names: Iterable[str]) -> Table:
+        dropped = set(names)
+        kept = {name: source for name, source in self._shared().items() if name not in dropped}
+        return Table(kept, self.n_rows, self.named)
+
+    def _shared(self) -> dict[str, Column | Callable[[], Column]]:
+        """Sources for a derived table, such that a column is still converted only once."""
+        return {
+            name: source if isinstance(source, Column) else partial(self.__getitem__, name)
+            for name, source in self._sources.items()
+        }
+
+    def incomplete(self, names: Iterable[str]) -> Mask:
+        """The rows on which any of these columns is missing."""
+        missing = np.zeros(self.n_rows, dtype=bool)
+        for name in names:
+            missing |= self[name].missing
+        return missing
+
+    def resolve(self, features: Any, option: str) -> list[str]:
+        """Column names for a name or position, or a list of them; integer names come first."""
+        single = isinstance(features, str) or not isinstance(features, Iterable)
+        items = [features] if single else list(features)
+        if isinstance(features, Mapping) or any(isinstance(i, bool | np.bool_) for i in items):
+            raise ValueError(f"{option} must be a list of column names or positions.")
+        by_name = all(str(item) in self for item in items if is_integer(item))
+        names = [
+            self._at(item, option) if is_integer(item) and not by_name else label_text(item)
+            for item in items
+        ]
+        for name in names:
+            self.require(name, option)
+        _refuse_repeats(names, option)
+        return names
+
+    def _at(self, position: int, option: str) -> str:
+        if not -len(self._sources) <= position < len(self._sources):
+            raise ValueError(
+                f"{option} has position {position}, but X has {len(self._sources)} columns."
+            )
+        return self.names[position]
+
+
+def read_features(X: Any, names: Sequence[str] | None = None) -> Table:
+    """Wrap `X`. Unnamed columns are ``x0, x1, ...``; `names` renames columns by position."""
+    labels, columns, n_rows = _split(X, "X")
+    if not columns:
+        raise ValueError(
+            f"X has 0 feature(s) (shape=({n_rows}, 0)) while a minimum of 1 is required."
+        )
+    own = labels or [f"x{position}" for position in range(len(columns))]
+    return _table(names or own, columns, n_rows, labels is not None)
+
+
+def read_targets(y: Any, n_rows: int, names: Sequence[str] | None = None) -> Table:
+    """Wrap `y`. Unnamed columns are ``y``, or ``y0, y1, ...``, or else `names` by position."""
+    labels, columns, length = _split(y, "y")
+    if length != n_rows:
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: X has {n_rows:,} rows and y has "
+            f"{length:,}. They must have the same length; mark an unseen outcome with NaN."
+        )
+    if names is not None and not set(names) <= set(labels or ()):
+        if len(names) != len(columns) or (labels and len(labels) > 1 and set(names) & set(labels)):
+            raise ValueError(f"y must have the columns that it had in fit: {listing(names)}.")
+        labels = list(names)
+    own = ["y"] if len(columns) == 1 else [f"y{position}" for position in range(len(columns))]
+    return _table(labels or own, columns, n_rows, labels is not None)
+
+
+def read_vector(name: str, data: Any, n_rows: int) -> Column:
+    """One value for each row, such as a weight or a cluster."""
+    if isinstance(data, str) or np.isscalar(data):
+        raise ValueError(f"{name} must hold one value for each row, not {data!r}.")
+    _, columns, length = _split(data, name)
+    if len(columns) != 1 or length != n_rows:
+        raise ValueError(
+            f"{name} must hold one value for each of the {n_rows:,} rows, but has shape "
+            f"({length}, {len(columns)})."
+        )
+    return read_column(name, columns[0]())
+
+
+def _table(
+    names: Sequence[str], columns: list[Callable[[], Any]], n_rows: int, named: bool
+) -> Table:
+    sources = {
+        name: partial(_read, name, column) for name, column in zip(names, columns, strict=False)
+    }
+    return Table(sources, n_rows, named)
+
+
+def _read(name: str, column: Callable[[], Any]) -> Column:
+    return read_column(name, column())
+
+
+def _split(data: Any, role: str) -> tuple[list[str] | None, list[Callable[[], Any]], int]:
+    """The names, if any, a getter for each column, and the number of rows."""
+    if sparse.issparse(data):
+        raise TypeError(f"{role} is sparse, but dense data are required. Use {role}.toarray().")
+    labels: list[Any] | None
+    columns: list[Callable[[], Any]]
+    if isinstance(data, pd.Categorical | pd.Index | pd.api.extensions.ExtensionArray):
+        data = pd.Series(data)
+    if hasattr(data, "columns"):
+        labels = list(data.columns)
+        columns = [partial(data.__getitem__, label) for label in labels]
+        if labels == list(range(len(labels))):
+            labels = None
+    elif hasattr(data, "to_list") and role != "X":
+        labels, columns = (None if data.name in (None, "") else [data.name]), [lambda: data]
+    else:
+        data = _as_matrix(data, role)
+        labels, columns = None, [partial(data.T.__getitem__, j) for j in range(data.shape[1])]
+    if len(data) == 0:
+        raise ValueError(f"{role} has no rows: found 0 sample(s) while a minimum of 1 is required.")
+    names = None if labels is None else [label_text(label) for label in labels]
+    _refuse_repeats(names or [], role)
+    return names, columns, len(data)
+
+
+def _as_matrix(data: Any, role: str) -> np.ndarray:
+    array = np.asarray(data)
+    if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
+        array = np.asarray(data, dtype=object)
+    if array.ndim == 1 and role != "X":
+        return array[:, None]
+    if array.ndim != 2:
+        raise ValueError(
+            f"Expected a 2D array for {role}, got a {array.ndim}D array instead. Reshape your "
+            "data, with reshape(-1, 1) for one column or reshape(1, -1) for one row."
+        )
+    return array
+
+
+def _refuse_repeats(names: list[str], role: str) -> None:
+    if len(set(names)) < len(names):
+        repeated = sorted({name for name in names if names.count(name) > 1})
+        raise ValueError(f"{role} has the column {listing(repeated)} more than once. Keep one.")

@@ -1,0 +1,1 @@
+"""The estimators: each only writes equations and shapes results."""

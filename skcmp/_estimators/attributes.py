@@ -1,0 +1,56 @@
+"""The fitted attributes, made from results."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcmp._inference.results import Results
+
+
+def public_attributes(results: Results) -> dict[str, Any]:
+    reported, errors, natural = results.reported, results.system.errors, results.predictive.values
+    names, cov = pd.Index(reported.layout.names), reported.shown_covariance()
+    simulation_se = np.zeros(len(names)) if results.simulation_se is None else results.simulation_se
+    deviance = -2 * results.log_likelihood
+    return {
+        "params_": pd.Series(reported.values, names, name="estimate", copy=True),
+        "bse_": pd.Series(np.sqrt(np.maximum(np.diag(cov), 0)), names, name="std_err"),
+        "cov_params_": pd.DataFrame(cov, names, names),
+        "covariance_": np.where(errors.known, errors.matrix(natural), np.nan),
+        "correlation_": np.where(errors.known, errors.correlation(natural), np.nan),
+        "log_likelihood_": results.log_likelihood,
+        "aic_": deviance + 2 * results.n_free,
+        "bic_": deviance + float(np.log(results.facts.n_observations)) * results.n_free,
+        "n_iter_": results.n_iter,
+        "converged_": results.converged,
+        "n_draws_": results.n_draws,
+        "simulation_se_": pd.Series(simulation_se, names, name="simulation_se"),
+        "random_effects_": results.random_effects,
+    }
+
+
+def linear_attributes(
+    results: Results, targets: tuple[int, ...], columns: list[str], flat: bool
+) -> dict[str, Any]:
+    """`coef_` and `intercept_`, if every term of the targets is a column of X."""
+    system, places = results.system, {column: place for place, column in enumerate(columns)}
+    indices = [system.indices[j] for k in targets for j in system.components[k].dimensions]
+    coef, intercept = np.zeros((len(indices), len(columns))), np.zeros(len(indices))
+    for row, index in enumerate(indices):
+        plain = [
+            reads == {term} and term in places
+            for term, reads in zip(index.design.terms, index.design.reads, strict=True)
+        ]
+        if index.links or not all(plain):
+            return {}
+        values = index.coefficients(results.predictive.values)
+        intercept[row], coef[row, [places[term] for term in index.design.terms]] = (
+            values[0],
+            values[1:],
+        )
+    if flat and len(indices) == 1:
+        return {"coef_": coef[0], "intercept_": float(intercept[0])}
+    return {"coef_": coef, "intercept_": intercept}

@@ -1,0 +1,267 @@
+"""A probit model with endogenous covariates, a treatment, selection and random effects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils import ClassifierTags, Tags
+
+from skcmp._common import check_flag, listing
+from skcmp._data.column import Column
+from skcmp._data.expression import Expression, quote, sum_of
+from skcmp._data.table import Table
+from skcmp._estimators.inferring import Estimator
+from skcmp._estimators.writing import default_features, only_outcome
+from skcmp.equations import Linear, OrderedProbit, Probit, Tobit
+from skcmp.equations._equation import Equation
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class _PotentialProbit(Probit):
+    """A probit with its own coefficients for each level of a treatment."""
+
+    treatment: str | None
+
+    @property
+    def _coefficients_by(self) -> str | None:
+        return self.treatment
+
+
+class ExtendedProbit(Estimator):
+    """Stata's ``eprobit`` and ``xteprobit``: a probit with any mix of auxiliary equations.
+
+    The auxiliary outcomes are columns of ``X``. Without `selection` this is a classifier.
+    `predict_proba` is for the main outcome, given the endogenous covariates and the treatment.
+
+    Parameters
+    ----------
+    features : list or str, optional
+        The main equation's exogenous columns, or a formula's right side. It is required once
+        there are other equations, and otherwise all of ``X``.
+    endogenous : equation or list of equations, default=()
+        A `Linear`, `Probit` or `OrderedProbit` equation for each endogenous covariate. They join
+        the main equation by themselves, ordered ones as dummies.
+    treatment : equation, str or int, optional
+        A `Probit` or `OrderedProbit` equation for an endogenous treatment; a column for an
+        exogenous one.
+    selection : equation, optional
+        A `Probit` equation, whose successes are selected, or a `Tobit`, whose uncensored rows are.
+        If the data lack a probit's outcome, the rows where ``y`` is present are selected.
+    interact : bool, default=True
+        Whether each treatment level has its own coefficients, such as ``y[1].x``.
+    pocorrelation : bool or list of str, default=False
+        Whether the main error's correlations differ by treatment level, or by these columns.
+    random_effects : str or int, optional
+        A grouping column. Each equation gets a random intercept, unless it has its own `random`;
+        ``random={}`` gives it none.
+    fit_intercept : bool, default=True
+        Whether the main equation has an intercept.
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skcmp import ExtendedProbit
+    >>> from skcmp.datasets import load_catholic
+    >>> from skcmp.equations import Probit
+    >>> data = load_catholic().dropna(subset="hsgrad")
+    >>> school = Probit("cathhs ~ parcath + lfaminc")
+    >>> X = data[["cathhs", "parcath", "lfaminc"]]
+    >>> model = ExtendedProbit(["lfaminc"], treatment=school).fit(X, data["hsgrad"])
+    >>> list(model.treatment_effects(X, "cathhs").index)
+    ['POM[0]', 'POM[1]', 'ATE[1]', 'ATET[1]']
+    """
+
+    def __init__(
+        self,
+        features: Any = None,
+        endogenous: Any = (),
+        treatment: Any = None,
+        selection: Any = None,
+        interact: bool = True,
+        pocorrelation: Any = False,
+        random_effects: Any = None,
+        *,
+        fit_intercept: bool = True,
+        n_draws: int | str = "auto",
+        integration: str = "auto",
+        sequence: str = "sobol",
+        antithetic: bool = False,
+        random_state: Any = 0,
+        cov_type: str | None = "auto",
+        weight_type: str = "frequency",
+        constraints: Any = None,
+        covariance: Any = "unstructured",
+        alpha: float = 0.0,
+        start: Any = None,
+        warm_start: bool = False,
+        max_iter: int = 500,
+        tol: float = 1e-8,
+        missing: str = "raise",
+        n_jobs: int | None = None,
+        engine: str = "auto",
+        verbose: int = 0,
+    ) -> None:
+        self.features = features
+        self.endogenous = endogenous
+        self.treatment = treatment
+        self.selection = selection
+        self.interact = interact
+        self.pocorrelation = pocorrelation
+        self.random_effects = random_effects
+        self.fit_intercept = fit_intercept
+        self._store_shared_options(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if self.selection is None:
+            tags.estimator_type, tags.classifier_tags = (
+                "classifier",
+                ClassifierTags(multi_class=False),
+            )
+        return tags
+
+    def _classified(self) -> tuple[int, ...]:
+        return self._inputs.targets[-1:]
+
+    def _covariates(self) -> list[Equation]:
+        given = () if self.endogenous is None else self.endogenous
+        covariates = (
+            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        )
+        return [_checked(own, "endogenous", (Linear, Probit, OrderedProbit)) for own in covariates]
+
+    def _auxiliary(self) -> list[Equation]:
+        selection = (
+            []
+            if self.selection is None
+            else [_checked(self.selection, "selection", (Probit, Tobit))]
+        )
+        treatment = (
+            [_checked(self.treatment, "treatment", (Probit, OrderedProbit))]
+            if isinstance(self.treatment, Equation)
+            else []
+        )
+        return [*selection, *self._covariates(), *treatment]
+
+    def _main_outcome(self, y: Table) -> str:
+        auxiliary = {column for own in self._auxiliary() for column in own._outcomes}
+        return only_outcome([name for name in y.names if name not in auxiliary], "ExtendedProbit")
+
+    def _outcome_columns(self, features: Table, y: Table) -> Table:
+        if not isinstance(self.selection, Probit) or self.selection._outcomes[0] in features.join(
+            y
+        ):
+            return y
+        seen = ~y[self._main_outcome(y)].missing
+        return y.assign(Column(self.selection._outcomes[0], 1.0 * seen, "integer"))
+
+    def _equations(self, features: Table, outcomes: Table) -> list[Equation]:
+        check_flag("interact", self.interact)
+        check_flag("fit_intercept", self.fit_intercept)
+        table, treatment = features.join(outcomes), self._treatment(features)
+        groups = (
+            []
+            if self.random_effects is None
+            else features.resolve(self.random_effects, "random_effects")
+        )
+        if treatment is None and not self.interact:
+            raise ValueError("interact does not apply without a treatment.")
+        random = dict.fromkeys(groups, "1") or None
+        main = _PotentialProbit(
+            f"{quote(self._main_outcome(outcomes))} ~ {self._right_side(features, outcomes, treatment, groups)}",
+            treatment=treatment if self.interact else None,
+            where=self._selected(table),
+            errors_by=self._errors_by(table, treatment),
+        )
+        return [
+            replace(own, random=random) if own.random is None else own
+            for own in (*self._auxiliary(), main)
+        ]
+
+    def _treatment(self, features: Table) -> str | None:
+        if isinstance(self.treatment, Equation):
+            return self.treatment._outcomes[0]
+        columns = [] if self.treatment is None else features.resolve(self.treatment, "treatment")
+        if len(columns) > 1:
+            raise ValueError(
+                f"treatment must be one equation or one column, not {listing(columns)}."
+            )
+        return columns[0] if columns else None
+
+    def _right_side(
+        self, features: Table, outcomes: Table, treatment: str | None, groups: list[str]
+    ) -> str:
+        table = features.join(outcomes)
+        joining = {own._outcomes[0]: isinstance(own, OrderedProbit) for own in self._covariates()}
+        for column in (*joining, *([treatment] if treatment else [])):
+            table.require(column, "ExtendedProbit")
+        if treatment is not None and not self.interact:
+            joining[treatment] = len(table[treatment].distinct()) > 2
+        if self.features is None and self._auxiliary():
+            raise ValueError(
+                "features is required once there are other equations, so that instruments stay out. Use [] for none."
+            )
+        if isinstance(self.features, str) and self.features not in features:
+            own, mentioned = (
+                self.features,
+                Expression.parse(self.features, table, "features").columns,
+            )
+        else:
+            columns = (
+                default_features(features, outcomes, groups)
+                if self.features is None
+                else features.resolve(self.features, "features")
+            )
+            own, mentioned = (
+                sum_of(name for name in columns if name not in joining and name != treatment),
+                (),
+            )
+        terms = [
+            f"C({quote(name)})" if dummies and table[name].labels is None else quote(name)
+            for name, dummies in joining.items()
+            if not (dummies and name in mentioned)
+        ]
+        return " + ".join([own, *terms]) + ("" if self.fit_intercept else " - 1")
+
+    def _selected(self, table: Table) -> str | None:
+        """The query for the selected rows."""
+        if self.selection is None:
+            return None
+        column = self.selection._outcomes[0]
+        table.require(column, "selection")
+        if isinstance(self.selection, Probit):
+            return (
+                f"{quote(column)} == {table[column].distinct().tolist()[-1]!r}"
+                if len(table[column].distinct())
+                else None
+            )
+        limits = ((">", self.selection.left), ("<", self.selection.right))
+        return " and ".join(
+            f"{quote(column)} {sign} {quote(limit) if isinstance(limit, str) else float(limit)}"
+            for sign, limit in limits
+            if limit is not None
+        )
+
+    def _errors_by(self, table: Table, treatment: str | None) -> list[str] | None:
+        if not isinstance(self.pocorrelation, bool | np.bool_):
+            return table.resolve(self.pocorrelation, "pocorrelation") or None
+        if self.pocorrelation and treatment is None:
+            raise ValueError(
+                "pocorrelation=True does not apply without a treatment. List discrete covariates instead."
+            )
+        return [treatment] if self.pocorrelation and treatment else None
+
+
+def _checked(equation: Any, option: str, types: tuple[type[Equation], ...]) -> Equation:
+    if not isinstance(equation, types):
+        raise ValueError(
+            f"{option} takes equations of the types {listing(own.__name__ for own in types)}, not {equation!r}."
+        )
+    return equation

@@ -1,0 +1,260 @@
+"""Outcomes that are seen only on selected rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import RegressorTags, Tags
+
+from skcmp._common import Floats, check_choice, listing
+from skcmp._data.column import Column
+from skcmp._data.expression import quote
+from skcmp._data.table import Table
+from skcmp._estimators.inferring import Estimator
+from skcmp._estimators.writing import features_by_outcome, formula
+from skcmp._fitting.findings import Finding
+from skcmp._model.system import System
+from skcmp._prediction.events import Variable
+from skcmp._prediction.quantities import Quantity
+from skcmp.equations import Linear, OrderedProbit, Probit
+from skcmp.equations._equation import Equation
+from skcmp.exceptions import IdentificationWarning
+
+_OUTCOME_TYPES = {"linear": Linear, "probit": Probit, "ordered": OrderedProbit}
+
+
+def _selection_names(outcomes: list[str]) -> list[str]:
+    return ["selection"] if len(outcomes) == 1 else [f"selection_{name}" for name in outcomes]
+
+
+class HeckmanSelection(Estimator):
+    """An outcome that is seen only where a probit equation selects the row.
+
+    This is Stata's ``heckman``, ``heckprobit`` and ``heckoprobit``. The equations are named after
+    ``y`` and ``selection``. With a 2-D ``y``, each outcome has its own ``selection_<outcome>``.
+
+    `predict` is for the whole population; pass ``given={"selection": 1}`` for the selected.
+    `predict_proba` returns [unselected, selected] or, for several outcomes, each one's chance of
+    selection.
+
+    Parameters
+    ----------
+    outcome_features, selection_features : list or dict, optional
+        Names or positions of columns: one list for all outcomes, or a dict of lists by outcome.
+        By default, all of ``X``. Selection should have a column that the outcome has not.
+    outcome : {"linear", "probit", "ordered"}, default="linear"
+        The type of the outcome. With "linear", this is a regressor.
+    method : {"ml", "twostep"}, default="ml"
+        Maximum likelihood, or Heckman's two steps; for several outcomes, Tauchmann's.
+    correction : {"pattern", "equation"}, default="pattern"
+        Whether the second step conditions on all selection outcomes, or on its own alone.
+    weighting : {"auto", "ols", "sur", "gls"}, default="auto"
+        The second step's weights. "auto" is "ols" for one outcome, and otherwise "gls".
+    unselected_value : scalar, default=NaN
+        The value of ``y`` on rows that were not selected. If it is not NaN, then NaN means that
+        even selection is unknown.
+    fit_intercept : bool, default=True
+        Whether each equation has an intercept.
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skcmp import HeckmanSelection
+    >>> from skcmp.datasets import load_mroz
+    >>> data = load_mroz()
+    >>> wage = ["educ", "exper", "expersq"]
+    >>> work = [*wage, "nwifeinc", "age", "kidslt6", "kidsge6"]
+    >>> model = HeckmanSelection(wage, work).fit(data[work], data["lwage"])
+    >>> round(model.log_likelihood_, 3)
+    -832.885
+    """
+
+    def __init__(
+        self,
+        outcome_features: Any = None,
+        selection_features: Any = None,
+        outcome: str = "linear",
+        method: str = "ml",
+        correction: str = "pattern",
+        weighting: str = "auto",
+        unselected_value: Any = np.nan,
+        *,
+        fit_intercept: bool = True,
+        n_draws: int | str = "auto",
+        integration: str = "auto",
+        sequence: str = "sobol",
+        antithetic: bool = False,
+        random_state: Any = 0,
+        cov_type: str | None = "auto",
+        weight_type: str = "frequency",
+        constraints: Any = None,
+        covariance: Any = "unstructured",
+        alpha: float = 0.0,
+        start: Any = None,
+        warm_start: bool = False,
+        max_iter: int = 500,
+        tol: float = 1e-8,
+        missing: str = "raise",
+        n_jobs: int | None = None,
+        engine: str = "auto",
+        verbose: int = 0,
+    ) -> None:
+        self.outcome_features = outcome_features
+        self.selection_features = selection_features
+        self.outcome = outcome
+        self.method = method
+        self.correction = correction
+        self.weighting = weighting
+        self.unselected_value = unselected_value
+        self.fit_intercept = fit_intercept
+        self._store_shared_options(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        if isinstance(self.outcome, str) and self.outcome == "linear":
+            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
+        return tags
+
+    def _outcome_columns(self, features: Table, y: Table) -> Table:
+        """Each outcome, missing where it is unselected, and then each selection indicator."""
+        marker, names = self.unselected_value, _selection_names(y.names)
+        if not pd.api.types.is_scalar(marker):
+            raise ValueError(
+                f"unselected_value must be one value, such as NaN or 0, not {marker!r}."
+            )
+        if taken := [name for name in names if name in y]:
+            raise ValueError(
+                f"{listing(taken)} is the name of a selection equation. Rename that column of y."
+            )
+        outcomes, selections = [], []
+        for column, name in zip((y[own] for own in y.names), names, strict=True):
+            unselected = (
+                column.missing
+                if pd.isna(marker)
+                else column.positions(np.array([marker], dtype=object)) == 0
+            )
+            outcomes.append(replace(column, values=np.where(unselected, np.nan, column.values)))
+            selections.append(
+                Column(name, np.where(column.missing & ~unselected, np.nan, ~unselected), "integer")
+            )
+        return y.assign(*outcomes, *selections)
+
+    def _equations(self, features: Table, outcomes: Table) -> list[Equation]:
+        self._check_options()
+        half = len(outcomes.names) // 2
+        names, switches = outcomes.names[:half], outcomes.names[half:]
+        by_outcome = features_by_outcome(
+            self.outcome_features, "outcome_features", features, outcomes, names
+        )
+        by_selection = features_by_outcome(
+            self.selection_features, "selection_features", features, outcomes, names
+        )
+        selection: list[Equation] = []
+        main: list[Equation] = []
+        for name, switch, own, selecting in zip(
+            names, switches, by_outcome, by_selection, strict=True
+        ):
+            if not (outcomes[switch].values == 1).any():
+                raise ValueError(
+                    f"No row is selected: {name!r} is unselected_value={self.unselected_value!r} on every one."
+                )
+            selective = (outcomes[switch].values == 0).any()
+            selection += (
+                [Probit(formula(switch, selecting, self.fit_intercept))] if selective else []
+            )
+            where = f"{quote(switch)} == 1" if selective else None
+            main.append(
+                _OUTCOME_TYPES[self.outcome](formula(name, own, self.fit_intercept), where=where)
+            )
+        return selection + main
+
+    def _check_options(self) -> None:
+        check_choice("outcome", self.outcome, list(_OUTCOME_TYPES))
+        check_choice("method", self.method, ("ml", "twostep"))
+        check_choice("correction", self.correction, ("pattern", "equation"))
+        check_choice("weighting", self.weighting, ("auto", "ols", "sur", "gls"))
+        for option, default in (("correction", "pattern"), ("weighting", "auto")):
+            if self.method == "ml" and getattr(self, option) != default:
+                raise ValueError(
+                    f"{option} does not apply to method='ml'; it is for method='twostep'."
+                )
+
+    def _remarks(self, system: System) -> list[Finding]:
+        unselective = [
+            own.name
+            for own in system.specifications[len(system.components) - self._count(system) :]
+            if own.where is None
+        ]
+        message = (
+            f"Every row of {listing(unselective)} is selected, so it is fitted without a selection equation. "
+            f"Mark the unselected rows with unselected_value={self.unselected_value!r}."
+        )
+        return [Finding(IdentificationWarning, message)] if unselective else []
+
+    @staticmethod
+    def _count(system: System) -> int:
+        return len(system.components) - sum(own.where is not None for own in system.specifications)
+
+    def _selections(self) -> dict[str, str]:
+        """The name of each outcome's selection equation, whether or not it has one."""
+        outcomes = self._inputs.outcomes or []
+        return dict(zip(outcomes, _selection_names(outcomes), strict=True))
+
+    def _without_certainties(self, event: Any) -> Any:
+        """An event or condition, less the selections that always happen."""
+        certain = set(self._selections().values()) - set(self._model.system.modelled)
+        if not isinstance(event, Mapping):
+            return event
+        return {
+            name: value for name, value in event.items() if not (name in certain and value == 1)
+        }
+
+    def _quantity(
+        self, variable: Variable, kind: str, given: Any, bounds: Any, table: Table
+    ) -> Quantity:
+        if (
+            kind == "expected"
+            and isinstance(given, str)
+            and given == "auto"
+            and variable.name in self._selections()
+        ):
+            given = {self._selections()[variable.name]: 1}
+        remaining = self._without_certainties(given)
+        certain = kind == "expected" and isinstance(given, Mapping) and given and not remaining
+        return super()._quantity(
+            variable, "response" if certain else kind, remaining, bounds, table
+        )
+
+    def _event_quantity(self, event: Any, given: Any, table: Table) -> Quantity:
+        return super()._event_quantity(
+            self._without_certainties(event), self._without_certainties(given), table
+        )
+
+    def _class_proba(self, table: Table, equation: str, given: Any) -> Floats:
+        if equation in self._selections().values() and equation not in self._model.system.modelled:
+            return np.tile([0.0, 1.0], (table.n_rows, 1))
+        return super()._class_proba(table, equation, given)
+
+    def _default_proba(self, table: Table, given: Any) -> Floats:
+        return self._marginal_proba(table, list(self._selections().values()), given)
+
+    def _shape_simulated(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if not pd.isna(self.unselected_value):
+            for outcome, switch in self._selections().items():
+                if switch in frame:
+                    frame[outcome] = (
+                        frame[outcome]
+                        .astype(object)
+                        .mask(frame[switch] == 0, self.unselected_value)
+                        .infer_objects()
+                    )
+        return frame

@@ -1,0 +1,247 @@
+"""The estimators' methods that predict, score and simulate."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from skcmp._common import Floats, Mask
+from skcmp._data.table import Table
+from skcmp._estimators.base import SystemEstimator, read_weights, row_index
+from skcmp._fitting.options import random_generator
+from skcmp._inference.delta import Delta
+from skcmp._model.build import read_sample
+from skcmp._model.weights import Weights
+from skcmp._prediction.events import Variable, find_variable
+from skcmp._prediction.quantities import Quantity, event_probability, prediction
+from skcmp._prediction.scene import Scene
+from skcmp._prediction.scoring import log_likelihoods
+from skcmp._prediction.simulation import simulate
+
+
+class PredictingEstimator(SystemEstimator):
+    __metadata_request__predict: ClassVar = dict.fromkeys(
+        ["equation", "kind", "given", "bounds"], True
+    )
+    __metadata_request__predict_proba: ClassVar = dict.fromkeys(["equation", "given"], True)
+
+    def _variables(self, equation: Any) -> list[Variable]:
+        """The named equation, or else the targets."""
+        system = self._model.system
+        if equation is not None:
+            return [find_variable(system, equation, "equation")]
+        return [Variable((k,), system.components[k].name) for k in self._inputs.targets]
+
+    def _quantity(
+        self, variable: Variable, kind: str, given: Any, bounds: Any, table: Table
+    ) -> Quantity:
+        return prediction(self._model.system, variable, kind, given, bounds, table.names)
+
+    def _event_quantity(self, event: Any, given: Any, table: Table) -> Quantity:
+        return event_probability(self._model.system, event, given, table.names)
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        equation: str | None = None,
+        kind: str = "response",
+        given: Any = "auto",
+        bounds: Any = None,
+    ) -> np.ndarray:
+        """Predict the targets, or one equation.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Only the columns that the prediction needs are read. A modelled regressor that is
+            absent is integrated out, and so are random effects.
+        equation : str, optional
+            An equation, or an outcome that several regimes share. By default, the targets.
+        kind : str, default="response"
+            "response": the most likely label, or the mean of the observed outcome. "linear" and
+            "linear_se": the reduced-form index and its standard error, whatever `given` is.
+            "truncated" and "censored": the latent outcome's mean within, or clipped to, `bounds`.
+            "expected": the mean given an event, times the event's probability.
+        given : "auto", list or dict, default="auto"
+            Whose errors to condition on. "auto": the modelled outcomes in `X` that are regressors
+            of the equation, or of those. ``()``: none. A list: these outcomes, as `X` has them.
+            A dict: an event, as in `predict_event_proba`.
+        bounds : tuple, optional
+            ``(lower, upper)``, each a number, a column or None. By default, a tobit's limits.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_targets)
+        """
+        table = self._read_features(X)
+        columns = [
+            own
+            for variable in self._variables(equation)
+            for own in self._predict(variable, kind, given, bounds, table)
+        ]
+        if len(columns) == 1:
+            return columns[0]
+        numeric = all(own.dtype.kind in "biuf" for own in columns)
+        return np.column_stack(columns if numeric else [own.astype(object) for own in columns])
+
+    def _predict(
+        self, variable: Variable, kind: str, given: Any, bounds: Any, table: Table
+    ) -> list[np.ndarray]:
+        quantity, scene = (
+            self._quantity(variable, kind, given, bounds, table),
+            Scene(self._model, table),
+        )
+        quantity = quantity.success_only() if kind == "expected" else quantity
+        if kind == "linear_se":
+            delta = Delta(self._results.predictive, required=True)
+            return list(delta.standard_errors(delta.linearise(quantity, scene, None)))
+        values = quantity(scene)
+        if not quantity.classes or quantity.outcomes is None:
+            return list(values)
+        if kind == "expected":
+            if quantity.outcomes.dtype.kind not in "biuf":
+                raise ValueError(
+                    f"kind='expected' needs numeric labels, which {variable.name!r} lacks. Use predict_event_proba."
+                )
+            return [quantity.outcomes @ values]
+        best = np.where(np.isnan(values).any(axis=0), -1, values.argmax(axis=0))
+        return [pd.api.extensions.take(quantity.outcomes, best, allow_fill=True)]
+
+    def predict_proba(self, X: Any, *, equation: str | None = None, given: Any = "auto") -> Floats:
+        """Predict the probability of each label.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            As in `predict`.
+        equation : str, optional
+            A discrete equation. The estimator's own description says what the default is.
+        given : "auto", list or dict, default="auto"
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            With the labels in ascending order.
+        """
+        table = self._read_features(X)
+        return (
+            self._default_proba(table, given)
+            if equation is None
+            else self._class_proba(table, equation, given)
+        )
+
+    def _default_proba(self, table: Table, given: Any) -> Floats:
+        return self._class_proba(table, self._model.system.components[-1].name, given)
+
+    def _marginal_proba(self, table: Table, equations: list[str], given: Any) -> Floats:
+        """Both probabilities of one binary equation, or each one's success for several."""
+        each = [self._class_proba(table, equation, given) for equation in equations]
+        return each[0] if len(each) == 1 else np.column_stack([own[:, 1] for own in each])
+
+    def _class_proba(self, table: Table, equation: str, given: Any) -> Floats:
+        variable = self._variables(equation)[0]
+        quantity = self._quantity(variable, "response", given, None, table)
+        if not (
+            quantity.classes
+            or variable.alternative is not None
+            or variable.is_share(self._model.system)
+        ):
+            raise ValueError(
+                f"Equation {variable.name!r} is not discrete. For the probability of a range, use "
+                f"predict_event_proba(X, {{{variable.name!r}: (lower, upper)}})."
+            )
+        values = quantity(Scene(self._model, table))
+        return (values if quantity.classes else np.vstack([1 - values, values])).T
+
+    def predict_event_proba(self, X: Any, event: dict[str, Any], *, given: Any = ()) -> Floats:
+        """Predict the joint probability of an event.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            As in `predict`. An outcome in the event takes the event's value in later equations.
+        event : dict
+            By equation: a label, a list of labels, or a tuple ``(lower, upper)`` for a range of
+            the latent outcome. For example, ``{"a": 1, "b": 0, "wage": (10, None)}``.
+        given : "auto", list or dict, default=()
+            As in `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+        """
+        table = self._read_features(X)
+        return self._event_quantity(event, given, table)(Scene(self._model, table))[0]
+
+    def _row_scores(self, X: Any, y: Any, sample_weight: Any) -> tuple[Floats, Mask, Floats | None]:
+        table = self._read_data(X, y)
+        weights = read_weights(sample_weight, table.n_rows)
+        sample = read_sample(self._model.system, table, Weights(weights), self._model.missing)
+        return *log_likelihoods(self._model, sample, self._inputs.targets, self.n_jobs), weights
+
+    def log_likelihoods(self, X: Any, y: Any) -> Floats:
+        """Each row's log probability of the targets and their selection, given other outcomes.
+
+        Parameters
+        ----------
+        X, y : DataFrame or array
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            0 for a row that has no target. Under random effects, each row has an equal share of
+            its top-level group's value.
+        """
+        return self._row_scores(X, y, None)[0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean of `log_likelihoods` over the rows that have a target; greater is better.
+
+        It is integrated at one high accuracy whatever `n_draws` is, so that a search over draws
+        compares the fits, and not the biases of their scores.
+
+        Parameters
+        ----------
+        X, y : DataFrame or array
+            As in `fit`.
+        sample_weight : array of shape (n_rows,), optional
+            Weights of the mean.
+
+        Returns
+        -------
+        float
+        """
+        values, informs, weights = self._row_scores(X, y, sample_weight)
+        if not informs.any():
+            raise ValueError("No row has a target to score: each is missing or left out by where.")
+        return float(
+            np.average(values[informs], weights=None if weights is None else weights[informs])
+        )
+
+    def simulate(self, X: Any, random_state: Any = None) -> pd.DataFrame:
+        """Draw every outcome from the fitted model.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The exogenous columns; modelled ones are drawn anew. Rows of one group share their
+            random effects.
+        random_state : int, Generator or RandomState, optional
+            Seeds the draws.
+
+        Returns
+        -------
+        DataFrame
+            A column for each outcome; NaN where another outcome deselects it through `where`.
+        """
+        table = self._read_features(X)
+        frame = pd.DataFrame(simulate(self._model, table, random_generator(random_state)))
+        return self._shape_simulated(frame).set_axis(row_index(X, table.n_rows))
+
+    def _shape_simulated(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame

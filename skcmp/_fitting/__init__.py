@@ -1,0 +1,1 @@
+"""Finding the maximum, and saying what is wrong with it when something is."""

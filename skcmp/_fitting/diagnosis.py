@@ -1,0 +1,159 @@
+"""Why a maximum is not an ordinary one: separation, a boundary, or a flat direction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skcmp._common import Floats, Mask, listing
+from skcmp._fitting.findings import Finding
+from skcmp._fitting.objective import Objective, Point
+from skcmp._fitting.separation import separated
+from skcmp._model.layout import CORRELATIONS, DEVIATIONS
+from skcmp._model.sample import Sample
+from skcmp._model.system import System
+from skcmp.exceptions import BoundaryWarning, IdentificationWarning, SeparationWarning
+
+#: A parameter takes part in a flat direction if it has this much of its own scale along it.
+_INVOLVED = 3e-3
+
+
+def is_suspect(objective: Objective, information: Floats) -> bool:
+    """Whether some direction has little enough information to call for a closer look."""
+    return bool(np.linalg.eigvalsh(information).min(initial=np.inf) < _suspect_below(objective))
+
+
+def _suspect_below(objective: Objective) -> float:
+    count = objective.likelihood.n_used
+    return 1e-2 * np.sqrt(count) + 1e-4 * count
+
+
+def flat_directions(objective: Objective, point: Point) -> Floats:
+    """An orthonormal basis of the directions in z along which the data say next to nothing.
+
+    A unit step in z is large, so information under 1e-3 is none. A direction that no unit's score
+    has any part in is flat too, even if rounding has left the Hessian a little curvature there.
+    """
+    assert point.information is not None
+    if not is_suspect(objective, point.information):
+        return np.zeros((len(point.z), 0))
+    values, vectors = np.linalg.eigh(point.information)
+    flat = vectors[:, values < 1e-3 + 1e-6 * objective.likelihood.n_used]
+    outer = objective.at(point.z, "outer").information
+    if outer is not None and np.isfinite(outer).all():
+        values, vectors = np.linalg.eigh(outer)
+        null = vectors[:, values < 1e-12 * values.max()]
+        curvature, mixes = np.linalg.eigh(null.T @ point.information @ null)
+        null = null @ mixes[:, np.abs(curvature) < _suspect_below(objective)]
+        flat = null if null.shape[1] > flat.shape[1] else flat
+    return flat
+
+
+class Diagnosis:
+    def __init__(
+        self, system: System, sample: Sample, objective: Objective, point: Point, flat: Floats
+    ) -> None:
+        self.system, self.sample, self.objective = system, sample, objective
+        self.layout, self.working = system.layout, objective.space.working(point.z)
+        self.natural = self.layout.natural(self.working)
+        basis = objective.space.basis
+        self.free = ~objective.space.fixed
+        self.unexplained = np.linalg.norm(basis @ flat, axis=1) > _INVOLVED * np.linalg.norm(
+            basis, axis=1
+        )
+        self.suspect = point.information is not None and is_suspect(objective, point.information)
+
+    def findings(self) -> list[Finding]:
+        return [*self._separation(), *self._variances(), *self._correlations(), *self._flatness()]
+
+    def _explain(self, mask: Mask) -> tuple[str, ...]:
+        self.unexplained &= ~mask
+        return tuple(self.layout.names[k] for k in np.flatnonzero(mask))
+
+    def _mask(self, positions: np.ndarray) -> Mask:
+        return np.isin(np.arange(len(self.layout)), positions)
+
+    def _separation(self) -> Iterator[Finding]:
+        if not self.suspect or self.objective.ridge.any():
+            return
+        for k, component in enumerate(self.system.components):
+            positions, count = separated(self.system, self.sample, k, self.free)
+            if not len(positions):
+                continue
+            owners = {component.name, *(self.system.indices[j].name for j in component.dimensions)}
+            own = np.array([owner in owners for owner in self.layout.owners])
+            slopes = self._mask(positions) & self.layout.of_kind("slope")
+            culprits = [
+                self.layout.names[p]
+                for p in (np.flatnonzero(slopes) if slopes.any() else positions)
+            ]
+            message = (
+                f"In equation {component.name!r}, the outcome is predicted perfectly on {count:,} "
+                f"rows by the columns of {listing(culprits)} (separation). These coefficients have "
+                "no finite estimate: their values only give the sign. No row was dropped. Remove "
+                "or merge the columns, or set a ridge penalty, alpha > 0."
+            )
+            yield Finding(
+                SeparationWarning,
+                message,
+                self._explain(slopes | (own & self.unexplained)),
+                "separated",
+            )
+
+    def _variances(self) -> Iterator[Finding]:
+        barrier, origin = self.objective.barrier, self.objective.space.origin
+        vanishing = (
+            self.unexplained & self.layout.of_kind(*DEVIATIONS) & (self.working < origin - 2.5)
+        )
+        vanishing[barrier.sigmas] |= self.natural[barrier.sigmas] < 1.5 * barrier.floors
+        for covariance in self.system.covariances:
+            for member, position in enumerate(covariance.sd_positions):
+                if position >= 0 and vanishing[position] and self.free[position]:
+                    advice = (
+                        "Remove the random effect"
+                        if self.layout.kinds[position] == "sd"
+                        else "Look for a regressor that determines the outcome"
+                    )
+                    message = (
+                        f"{self.layout.names[position]!r} is at its boundary of zero: the data "
+                        f"leave no variance for {covariance.names[member]!r}. {advice}."
+                    )
+                    affected = self._mask(np.append(covariance.rho_positions[member], position))
+                    yield Finding(BoundaryWarning, message, self._explain(affected), "boundary")
+
+    def _correlations(self) -> Iterator[Finding]:
+        barrier = self.objective.barrier
+        extreme = (
+            self.unexplained & self.layout.of_kind(*CORRELATIONS) & (np.abs(self.natural) > 0.8)
+        )
+        singular = np.zeros_like(extreme)
+        for _, vector, positions in barrier.low_eigenvalues(self.working, 1.5 * barrier.threshold):
+            members = np.abs(vector) > 0.1
+            singular |= self._mask(positions[np.ix_(members, members)]) & self.free
+        extreme |= singular & (np.abs(self.natural) > 1 - 10 * barrier.threshold)
+        advice = "Other standard errors take that as given. Look for outcomes that determine each other or an empty cell, or fix a correlation through constraints."
+        for position in np.flatnonzero(extreme):
+            pair, sign = self._pair(position), int(np.sign(self.natural[position]))
+            message = f"The correlation {self.layout.names[position]!r} of {pair} is at its boundary of {sign}. {advice}"
+            yield Finding(BoundaryWarning, message, self._explain(self._mask(position)), "boundary")
+        if (singular & ~extreme).any():
+            names = self._explain(singular & ~extreme)
+            message = f"The correlations {listing(names)} are at a boundary: their matrix is singular. {advice}"
+            yield Finding(BoundaryWarning, message, names, "boundary")
+
+    def _pair(self, position: int) -> str:
+        own = next(c for c in self.system.covariances if (c.rho_positions == position).any())
+        return " and ".join(
+            repr(own.names[k]) for k in np.argwhere(own.rho_positions == position)[0]
+        )
+
+    def _flatness(self) -> Iterator[Finding]:
+        if self.unexplained.any():
+            names = self._explain(self.unexplained.copy())
+            message = (
+                f"The Hessian is singular: the likelihood is flat, or not concave, in {listing(names, 12)}. "
+                "The data do not identify these parameters, so they have no standard errors. Add "
+                "an instrument, an exclusion or a constraint, or simplify their equations."
+            )
+            yield Finding(IdentificationWarning, message, names, "not identified")

@@ -1,0 +1,1 @@
+"""Standard errors, tests, tables, margins and treatment effects."""

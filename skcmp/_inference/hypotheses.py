@@ -1,0 +1,116 @@
+"""Wald and likelihood-ratio tests."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from skcmp._common import Floats, listing
+from skcmp._fitting.constraints import contradiction, parse_equalities
+from skcmp._inference.results import Estimates, Results
+
+
+class ChiSquareTest(NamedTuple):
+    """The result of a test.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared under the null hypothesis.
+    df : int
+        Its degrees of freedom.
+    pvalue : float
+        The chance of a greater statistic.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def _chi_square(statistic: float, df: int) -> ChiSquareTest:
+    return ChiSquareTest(float(statistic), int(df), float(chdtrc(df, statistic)))
+
+
+def wald_test(estimates: Estimates, constraints: Any) -> ChiSquareTest:
+    layout = estimates.layout
+    matrix, values, texts = parse_equalities(constraints, layout.spellings, layout.names)
+    if not len(matrix):
+        raise ValueError("wald_test needs at least one constraint, such as 'y.x = 0'.")
+    involved = matrix.any(axis=0)
+    names = [name for name, used in zip(layout.names, involved, strict=True) if used]
+    if flagged := [name for name in names if name in estimates.flags]:
+        raise ValueError(
+            f"{listing(flagged)} has no standard error ({estimates.flags[flagged[0]]}), so it cannot be tested."
+        )
+    if np.linalg.matrix_rank(
+        np.column_stack([matrix[:, involved], values])
+    ) > np.linalg.matrix_rank(matrix[:, involved]):
+        raise contradiction(texts, names)
+    test = wald(estimates, matrix, values)
+    if test is None:
+        raise ValueError(
+            f"{listing(texts)} cannot be tested: the model's own constraints settle it, or there are too few clusters."
+        )
+    return test
+
+
+def wald(estimates: Estimates, matrix: Floats, values: Floats) -> ChiSquareTest | None:
+    """Test ``matrix @ parameters = values``; restrictions that repeat others count once.
+
+    None if a restriction has no variance, unless it holds by construction beside some that do.
+    """
+    cov, gap = estimates.covariance(), matrix @ estimates.values - values
+    size = np.abs(matrix) @ np.sqrt(np.maximum(np.diag(cov), 0))
+    size = np.where(size > 0, size, 1.0)
+    variances, vectors = np.linalg.eigh(matrix @ cov @ matrix.T / np.outer(size, size))
+    along, varies = gap / size @ vectors, variances > 1e-12
+    if not varies.any() or (np.abs(along[~varies]) > 1e-5).any():
+        return None
+    return _chi_square(np.sum(along[varies] ** 2 / variances[varies]), varies.sum())
+
+
+def lr_test(full: Results, restricted: Results) -> ChiSquareTest:
+    for results in (full, restricted):
+        if reason := _not_a_likelihood(results):
+            raise ValueError(f"A likelihood-ratio test is not valid {reason}. Use wald_test.")
+    first, second = full.facts.fingerprint, restricted.facts.fingerprint
+    if len(first) != len(second) or not np.allclose(first, second, rtol=1e-11, atol=1e-9):
+        raise ValueError(
+            f"The two fits have different samples ({full.facts.n_observations:,.0f} and "
+            f"{restricted.facts.n_observations:,.0f} rows): a likelihood-ratio test needs the same outcomes, "
+            "on the same rows in the same order, with the same weights."
+        )
+    if not (full.converged and restricted.converged):
+        raise ValueError("A likelihood-ratio test needs two fits that converged.")
+    df, statistic = (
+        full.n_free - restricted.n_free,
+        2 * (full.log_likelihood - restricted.log_likelihood),
+    )
+    if df <= 0:
+        raise ValueError(
+            f"The restricted model must have fewer free parameters, but has {restricted.n_free} against "
+            f"{full.n_free}. Call full.lr_test(restricted)."
+        )
+    if statistic < (-1.0 if full.n_draws or full.quadrature_points else -1e-4):
+        raise ValueError(
+            "The restricted model has the higher likelihood, so it is not nested in this one."
+        )
+    return _chi_square(max(statistic, 0.0), df)
+
+
+def _not_a_likelihood(results: Results) -> str:
+    reasons = {
+        "after a two-step fit, which maximises no likelihood": results.reported
+        is not results.predictive,
+        "under probability weights": results.options.weight_type == "probability"
+        and results.facts.weighted,
+        "under a ridge penalty (alpha)": results.options.alpha > 0,
+        "for a quasi-likelihood (FractionalProbit)": any(
+            c.outcome.quasi for c in results.system.components
+        ),
+        "for clustered data": results.n_clusters is not None and not results.system.levels,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), "")

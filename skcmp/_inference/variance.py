@@ -1,0 +1,119 @@
+"""The covariance of the estimates, of every `cov_type`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from skcmp._common import Floats
+from skcmp._data.column import Column
+from skcmp._fitting.findings import Finding
+from skcmp._fitting.optimiser import Quadratic
+from skcmp._fitting.options import Options
+from skcmp._fitting.progress import Progress
+from skcmp._fitting.search import Maximum
+from skcmp._inference.resampling import LikelihoodRefit, check_replicates, resampled_covariance
+from skcmp._inference.sampling import Sampling, read_sampling
+from skcmp._model.layout import Layout
+from skcmp._model.sample import Sample
+from skcmp._model.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Variance:
+    """The kind of covariance that the options and the data call for, checked before any fitting."""
+
+    kind: str | None
+    sampling: Sampling | None
+    clustered: bool
+    findings: list[Finding]
+
+    @classmethod
+    def choose(
+        cls,
+        system: System,
+        sample: Sample,
+        options: Options,
+        clusters: Column | None,
+        strata: Column | None,
+    ) -> Variance:
+        designed, weights = clusters is not None or strata is not None, sample.given_weights
+        if weights.kind in ("analytic", "importance") and not weights.given:
+            raise ValueError(
+                f"weight_type={weights.kind!r} does not apply: fit was given no sample_weight."
+            )
+        kind = _kind(system, options, designed)
+        sampling = None if kind in ("oim", "opg", None) else read_sampling(sample, clusters, strata)
+        if kind is not None and sampling is not None:
+            check_replicates(kind, sampling)
+        layers = [weights.rows, *(sample.grouping.weights if sample.grouping else ())]
+        fractional = weights.kind == "frequency" and any(
+            own is not None and (own % 1).any() for own in layers
+        )
+        message = (
+            "The weights are not whole numbers, but weight_type='frequency' counts them as repeated rows. "
+            "If they are sampling weights, the standard errors need weight_type='probability'."
+        )
+        return cls(
+            kind, sampling, designed, [Finding(UserWarning, message)] if fractional and kind else []
+        )
+
+    @property
+    def needs_hessian(self) -> bool:
+        return self.kind not in ("opg", None)
+
+    def estimate(
+        self, maximum: Maximum, layout: Layout, options: Options, progress: Progress
+    ) -> tuple[Floats | None, list[Finding]]:
+        """The covariance on the natural scale."""
+        objective, z = maximum.objective, maximum.point.z
+        if self.kind is None:
+            return None, []
+        if self.kind in ("bootstrap", "jackknife"):
+            assert self.sampling is not None and maximum.point.information is not None
+            refit = LikelihoodRefit(objective, z, maximum.point.information, layout)
+            return resampled_covariance(self.kind, refit, self.sampling, options, progress)
+        covariance = (
+            _inverse_outer_product(maximum) if self.kind == "opg" else maximum.inverse
+        ) / objective.weight
+        if self.sampling is not None:
+            scores = objective.likelihood.scores(
+                objective.parameters(z), objective.accuracy, objective.basis
+            )
+            covariance = covariance @ self.sampling.variance_of_total(scores) @ covariance
+        slopes = layout.slopes(layout.natural(maximum.working))[:, None] * objective.space.basis
+        covariance = slopes @ covariance @ slopes.T
+        return 0.5 * (covariance + covariance.T), []
+
+
+def _kind(system: System, options: Options, designed: bool) -> str | None:
+    kind, sampled = options.cov_type, options.weight_type == "probability"
+    if designed and kind in ("oim", "opg", None):
+        raise ValueError(
+            f"cov_type={kind!r} makes no use of clusters or strata. Use 'auto', or leave them out."
+        )
+    if sampled and kind in ("oim", "opg"):
+        raise ValueError(
+            f"cov_type={kind!r} is not valid under weight_type='probability'. Use 'robust'."
+        )
+    if kind == "cluster" and not (designed or system.levels):
+        raise ValueError("cov_type='cluster' needs clusters: call fit(X, y, clusters=...).")
+    if designed and kind in ("auto", "robust"):
+        return "cluster"
+    quasi = any(component.outcome.quasi for component in system.components)
+    return kind if kind != "auto" else "robust" if sampled or quasi else "oim"
+
+
+def _inverse_outer_product(maximum: Maximum) -> Floats:
+    point, informed = maximum.point, maximum.informed
+    outer = (
+        point.information
+        if point.curvature == "outer"
+        else maximum.objective.at(point.z, "outer").information
+    )
+    assert outer is not None
+    model = Quadratic(informed.T @ outer @ informed)
+    if model.raw.min(initial=1.0) <= 1e-12 * model.raw.max(initial=0.0):
+        raise ValueError(
+            "cov_type='opg' fails here: there are too few rows or groups for so many parameters. Use 'oim'."
+        )
+    return informed @ model.inverse @ informed.T

@@ -1,0 +1,245 @@
+"""From a sample to the likelihood's blocks: one for each pattern of observed outcomes."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skcmp._common import Floats, Integers, check_limit
+from skcmp._likelihood.block import Block, Box, Channel, Effects, Errors, Factor
+from skcmp._model.patterns import split_by_pattern
+from skcmp._model.sample import Sample
+from skcmp._model.specification import reachable
+from skcmp._model.system import System
+from skcmp.equations._outcome import Form
+
+
+class Piece(NamedTuple):
+    """One equation's coordinates in a box; `transform` is (coordinates, its latent variables)."""
+
+    equation: int
+    transform: Floats
+    lower: Floats
+    upper: Floats
+    kind: str
+
+
+class Side(NamedTuple):
+    """A way in which an equation counts on a row: a share of the log of a sum of pieces."""
+
+    share: Floats | None
+    pieces: list[Piece]
+
+
+@dataclass(frozen=True, eq=False)
+class BlockMaker:
+    """Blocks for the equations `seen`. Of those in `sampled`, it is only known that the row lay
+    within their truncation limits."""
+
+    system: System
+    sample: Sample
+    seen: Collection[int]
+    sampled: Collection[int] = ()
+    keys: np.ndarray | None = None
+
+    def patterns(self, rows: Integers) -> list[Integers]:
+        """Positions in `rows`, grouped by pattern."""
+        return split_by_pattern((code[rows] for code in self._codes()), len(rows))
+
+    def _codes(self) -> Iterator[np.ndarray]:
+        for k, data in enumerate(self.sample.outcomes):
+            if k in self.seen or k in self.sampled:
+                several = len(data.observation.forms) > 1
+                yield data.rows.spread(data.observation.form + 1) if several else data.rows.mask
+            if self.system.components[k].variants.levels:
+                yield data.needed.spread(data.variant)
+
+    def block(self, rows: Integers) -> Block | None:
+        """The block of rows that share a pattern, or None if they say nothing."""
+        present = [
+            k for k in sorted({*self.seen, *self.sampled}) if self.sample.present[k, rows[0]]
+        ]
+        ranges = {k: piece for k in present if (piece := self._range(k, rows))}
+        sides = [
+            self._sides(k, rows, ranges.get(k)) if k in self.seen else [Side(None, [ranges[k]])]
+            for k in present
+            if k in self.seen or k in ranges
+        ]
+        sides = [own for own in sides if len(own[0].pieces[0].transform)]
+        if not sides:
+            return None
+        count = math.prod(sum(len(side.pieces) for side in own) for own in sides)
+        check_limit(
+            "terms in one row's likelihood", count, "Use fewer fractional outcomes or ties."
+        )
+        dimensions = self._dimensions([piece for own in sides for piece in own[0].pieces])
+        channels, cuts, scales = self._channels(dimensions, sides, rows)
+        factors = [
+            self._factor(combination, dimensions, cuts) for combination in itertools.product(*sides)
+        ]
+        if ranges:
+            factors.append(
+                Factor(-np.ones(len(rows)), (self._box(list(ranges.values()), dimensions, cuts),))
+            )
+        return Block(
+            rows,
+            rows.astype(np.uint64) if self.keys is None else self.keys[rows],
+            None if self.sample.weights is None else self.sample.weights[rows],
+            channels,
+            self._errors(dimensions, rows[0], scales),
+            tuple(factors),
+            self._effects(dimensions, rows),
+        )
+
+    def _range(self, k: int, rows: Integers) -> Piece | None:
+        data = self.sample.outcomes[k]
+        if data.truncation is None:
+            return None
+        lower, upper = (data.rows.pick(limit, rows) for limit in data.truncation)
+        return Piece(k, np.ones((1, 1)), lower, upper, "box")
+
+    def _sides(self, k: int, rows: Integers, within: Piece | None) -> list[Side]:
+        data = self.sample.outcomes[k]
+        observation = data.observation
+        form: Form = observation.forms[data.rows.pick(observation.form, rows[:1])[0]]
+        lower, upper = (
+            data.rows.pick(observation.lower, rows),
+            data.rows.pick(observation.upper, rows),
+        )
+        if within is not None:
+            lower, upper = np.maximum(lower, within.lower), np.minimum(upper, within.upper)
+        if form.kind != "fraction":
+            return [
+                Side(
+                    None, [Piece(k, transform, lower, upper, form.kind) for transform in form.maps]
+                )
+            ]
+        assert observation.share is not None
+        share, zero = data.rows.pick(observation.share, rows), np.zeros(len(rows))
+        return [
+            Side(share, [Piece(k, form.maps[0], zero, upper, "box")]),
+            Side(1 - share, [Piece(k, form.maps[0], lower, zero, "box")]),
+        ]
+
+    def _dimensions(self, pieces: list[Piece]) -> list[int]:
+        """The latent variables that the pieces involve, directly or through links."""
+        components, indices = self.system.components, self.system.indices
+        own = [
+            int(j)
+            for p in pieces
+            for j in components[p.equation].dimensions[p.transform.any(axis=0)]
+        ]
+        return sorted(reachable(own, lambda j: indices[j].links | indices[j].absorbed))
+
+    def _factor(
+        self, sides: tuple[Side, ...], dimensions: list[int], cuts: dict[int, int]
+    ) -> Factor:
+        shares = [side.share for side in sides if side.share is not None]
+        choices = itertools.product(*(side.pieces for side in sides))
+        boxes = tuple(self._box(list(pieces), dimensions, cuts) for pieces in choices)
+        return Factor(np.prod(shares, axis=0) if shares else None, boxes)
+
+    def _box(self, pieces: list[Piece], dimensions: list[int], cuts: dict[int, int]) -> Box:
+        pieces = sorted(pieces, key=lambda piece: piece.kind != "exact")
+        size, n_rows = sum(len(piece.transform) for piece in pieces), len(pieces[0].lower)
+        transform = np.zeros((size, len(self.system.indices)))
+        lower, upper, own_cuts, start = np.empty((size, n_rows)), np.empty((size, n_rows)), [], 0
+        for piece in pieces:
+            place = slice(start, start + len(piece.transform))
+            centre = self.sample.outcomes[piece.equation].centre
+            transform[place, self.system.components[piece.equation].dimensions] = piece.transform
+            lower[place], upper[place] = piece.lower - centre, piece.upper - centre
+            if piece.kind == "cuts":
+                own_cuts.append((start, cuts[piece.equation]))
+            start = place.stop
+        transform = transform[:, dimensions]
+        identity = size == len(dimensions) and (transform == np.eye(size)).all()
+        n_exact = sum(piece.kind == "exact" for piece in pieces)
+        return Box(None if identity else transform, n_exact, lower, upper, tuple(own_cuts))
+
+    def _channels(
+        self, dimensions: list[int], sides: list[list[Side]], rows: Integers
+    ) -> tuple[tuple[Channel, ...], dict[int, int], list[tuple[int, Integers]]]:
+        """The channels; each ordered equation's first cut channel; and the scale channels."""
+        channels = [self._index_channel(j, place, rows) for place, j in enumerate(dimensions)]
+        cuts, scales = {}, []
+        for piece in (own[0].pieces[0] for own in sides):
+            if piece.kind == "cuts":
+                cuts[piece.equation] = len(channels)
+                channels += self._cut_channels(piece.equation, dimensions, rows)
+        owners = np.array([self.system.indices[j].owner for j in dimensions])
+        for k in dict.fromkeys(owners.tolist()):
+            data, positions = self.sample.outcomes[k], self.system.components[k].scale_positions
+            if data.scale is not None:
+                scales.append((len(channels), np.flatnonzero(owners == k)))
+                channels.append(Channel(positions, data.needed.pick(data.scale, rows), None, -1))
+        return tuple(channels), cuts, scales
+
+    def _index_channel(self, dimension: int, place: int, rows: Integers) -> Channel:
+        index, data = self.system.indices[dimension], self.sample.indices[dimension]
+        positions = np.append(len(self.system.layout) + dimension, index.slopes)
+        design = data.rows.pick(data.design, rows)
+        if index.absorbed:
+            kept = ~np.isin(positions, list(index.absorbed.values()))
+            positions, design = positions[kept], design[kept]
+        offset = None if data.offset is None else data.rows.pick(data.offset, rows)
+        return Channel(positions, design, offset, place)
+
+    def _cut_channels(self, k: int, dimensions: list[int], rows: Integers) -> list[Channel]:
+        component, data = self.system.components[k], self.sample.outcomes[k]
+        assert data.observation.level is not None
+        level, place = (
+            data.rows.pick(data.observation.level, rows),
+            dimensions.index(component.dimensions[0]),
+        )
+        channels = []
+        for cut, absent in ((level - 1, -np.inf), (level, np.inf)):
+            design = (np.arange(len(component.cuts))[:, None] == cut).astype(np.float64)
+            offset = np.where(design.any(axis=0), -data.centre, absent)
+            channels.append(Channel(component.cuts, design, offset, place))
+        return channels
+
+    def _errors(
+        self, dimensions: list[int], row: int, scales: list[tuple[int, Integers]]
+    ) -> Errors:
+        system, example = self.system, np.array([row])
+        owners = [self.sample.outcomes[system.indices[j].owner] for j in dimensions]
+        own = system.first_error[dimensions] + [
+            data.needed.pick(data.variant, example)[0] for data in owners
+        ]
+        sd_positions, rho_positions = (
+            system.errors.sd_positions[own],
+            system.errors.rho_positions[own][:, own],
+        )
+        free, pairs = (
+            np.flatnonzero(sd_positions >= 0),
+            np.array(np.nonzero(np.triu(rho_positions >= 0))),
+        )
+        links = [
+            (place, dimensions.index(source), position)
+            for place, j in enumerate(dimensions)
+            for source, position in (system.indices[j].links | system.indices[j].absorbed).items()
+        ]
+        by_link = np.array(links, dtype=np.intp).reshape(-1, 3).T
+        positions = np.concatenate(
+            [sd_positions[free], rho_positions[pairs[0], pairs[1]], by_link[2]]
+        )
+        return Errors(
+            system.errors.fixed_sd[own], free, pairs, by_link[:2], positions, tuple(scales)
+        )
+
+    def _effects(self, dimensions: list[int], rows: Integers) -> Effects | None:
+        moved = [effect.dimension for level in self.system.levels for effect in level.effects]
+        columns = [column for column, dimension in enumerate(moved) if dimension in dimensions]
+        if not columns:
+            return None
+        design = [
+            self.sample.indices[moved[c]].rows.pick(self.sample.effects[c], rows) for c in columns
+        ]
+        places = [dimensions.index(moved[column]) for column in columns]
+        return Effects(np.array(columns), np.array(places), np.array(design))

@@ -1,0 +1,104 @@
+"""The two ways in: learn a system from training data, or read other data for a fitted one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skcmp._common import check_choice, listing
+from skcmp._data.table import Table
+from skcmp._model.components import learn_components
+from skcmp._model.covariances import CovarianceBuilder
+from skcmp._model.layout import Layout
+from skcmp._model.sample import Sample
+from skcmp._model.specification import modelled_by, select_rows, specify
+from skcmp._model.system import Component, System
+from skcmp._model.weights import Weights
+from skcmp.equations._equation import Equation
+
+#: A class of one outcome selects another if this many of its rows would otherwise have had it.
+_TELLING_ABSENCE = 8
+
+
+def learn_system(
+    equations: Sequence[Equation], table: Table, weights: Weights, missing: str, covariance: Any
+) -> tuple[System, Sample]:
+    specifications = specify(equations, table)
+    present = select_rows(specifications, table, weights.active(table), missing)
+    layout = Layout()
+    components, indices = learn_components(specifications, table, present, layout)
+    sample = Sample(components, indices, table, present, weights)
+    _check_variation(components, sample)
+    needed = np.array([data.rows.mask for data in sample.indices])
+    builder = CovarianceBuilder(components, indices, table, needed, layout)
+    errors, first_error, levels = builder.build(covariance)
+    if weights.levels and not levels:
+        raise ValueError("level_weights does not apply: no equation has random effects.")
+    for column in weights.levels:
+        check_choice("A key of level_weights", column, [level.column for level in levels])
+    sample.add_groups(levels)
+    system = System(
+        tuple(components),
+        tuple(indices),
+        layout,
+        errors,
+        first_error,
+        levels,
+        tuple(builder.ties),
+        _selectors(components, sample),
+    )
+    return system, sample
+
+
+def read_sample(system: System, table: Table, weights: Weights, missing: str) -> Sample:
+    for own in system.specifications:
+        for column in (*own.outcomes, *own.regressors, *own.where_columns, *own.random):
+            table.require(column, f"Equation {own.name!r}")
+    present = select_rows(system.specifications, table, weights.active(table), missing)
+    if not present.any():
+        raise ValueError(
+            "No row has an outcome of the model: each is missing or left out by where."
+        )
+    sample = Sample(system.components, system.indices, table, present, weights)
+    sample.add_groups(system.levels)
+    return sample
+
+
+def _check_variation(components: Sequence[Component], sample: Sample) -> None:
+    for component, data in zip(components, sample.outcomes, strict=True):
+        if data.guess is not None and data.spread <= 1e-14 * abs(data.centre):
+            censored = (
+                "" if data.observation.has_kind("exact").any() else ", and is always censored"
+            )
+            raise ValueError(
+                f"The outcome of equation {component.name!r} has only the value "
+                f"{listing(data.guess[:1])}{censored}, on the rows that it uses "
+                f"(n_samples={len(data.guess)}). It must vary."
+            )
+
+
+def _selectors(components: Sequence[Component], sample: Sample) -> tuple[frozenset[int], ...]:
+    """Equations that another's `where` reads, or in one of whose classes it is never seen."""
+    modelled = modelled_by([component.specification for component in components])
+    answer = []
+    for index, component in enumerate(components):
+        own, present = component.specification, sample.present[index]
+        found = {
+            k
+            for column in set(own.where_columns) - set(own.outcomes)
+            for k in modelled.get(column, ())
+        }
+        for k, data in enumerate(sample.outcomes):
+            seen = (
+                present[data.rows.mask] if own.outcomes and not present.all() else np.ones(0, bool)
+            )
+            if k != index and seen.any() and not seen.all():
+                level = data.observation.level
+                classes = data.observation.form if level is None else level + 1
+                never = np.bincount(classes, seen) == 0
+                if np.bincount(classes)[never].sum() * seen.mean() >= _TELLING_ABSENCE:
+                    found.add(k)
+        answer.append(frozenset(found))
+    return tuple(answer)

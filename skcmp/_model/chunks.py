@@ -1,0 +1,129 @@
+"""Cutting a sample into chunks of work, by sizes that depend on the data alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from skcmp._common import Integers
+from skcmp._likelihood.block import Block
+from skcmp._likelihood.chunk import Chunk, RowChunk
+from skcmp._likelihood.groups import GroupChunk
+from skcmp._likelihood.hierarchy import EffectCovariance, Level
+from skcmp._likelihood.likelihood import Likelihood
+from skcmp._model.blocks import BlockMaker
+from skcmp._model.layout import Covariance
+
+#: Rows in a chunk: enough to hide Python's overhead, few enough to share out and to stay in cache.
+_ROWS_BY_BOX_SIZE = (16_384, 16_384, 16_384, 2_048)
+_SIMULATED_ROWS = 640
+_ROWS_BY_EFFECTS = (0, 4_096, 1_024)
+_ROWS_WITH_MANY_EFFECTS = 256
+_BLOCKS_IN_A_CHUNK = 32
+
+
+def make_likelihood(maker: BlockMaker, rows: Integers, n_jobs: int | None) -> Likelihood:
+    """The likelihood of these rows, which under random effects must be whole top-level groups."""
+    grouping = maker.sample.grouping
+    if grouping is None:
+        return Likelihood(row_chunks([maker], rows), maker.sample.n_rows, n_jobs)
+    return Likelihood(list(_group_chunks(maker, rows)), len(grouping.weights[0]), n_jobs)
+
+
+def row_chunks(makers: Iterable[BlockMaker], rows: Integers) -> list[Chunk]:
+    """Chunks that take the rows as independent. Small blocks share a chunk."""
+    chunks: list[Chunk] = []
+    pending: list[Block] = []
+    for block in (block for maker in makers for block in _row_blocks(maker, rows)):
+        pending.append(block)
+        load = sum(len(own.rows) / _chunk_rows(own) for own in pending)
+        if load > 0.5 or len(pending) == _BLOCKS_IN_A_CHUNK:
+            chunks.append(RowChunk(tuple(pending)))
+            pending = []
+    return [*chunks, RowChunk(tuple(pending))] if pending else chunks
+
+
+def _chunk_rows(block: Block) -> int:
+    return _ROWS_BY_BOX_SIZE[block.n_boxed] if block.n_boxed < 4 else _SIMULATED_ROWS
+
+
+def _row_blocks(maker: BlockMaker, rows: Integers) -> Iterator[Block]:
+    for places in maker.patterns(rows):
+        own = rows[places]
+        first = maker.block(own[: _SIMULATED_ROWS * 2])
+        if first is None:
+            continue
+        if len(own) <= min(len(first.rows), _chunk_rows(first)):
+            yield first
+            continue
+        for part in np.array_split(own, -(-len(own) // _chunk_rows(first))):
+            block = maker.block(part)
+            assert block is not None
+            yield block
+
+
+def _group_chunks(maker: BlockMaker, rows: Integers) -> Iterator[GroupChunk]:
+    grouping = maker.sample.grouping
+    assert grouping is not None
+    rows = rows[np.argsort(grouping.codes[-1][rows], kind="stable")]
+    n_effects = len(maker.sample.effects)
+    size = _ROWS_BY_EFFECTS[n_effects] if n_effects < 3 else _ROWS_WITH_MANY_EFFECTS
+    starts = _starts(grouping.codes[0][rows])
+    edges = starts[_starts(starts // size)]
+    patterns = np.empty(len(rows), dtype=np.intp)
+    for pattern, places in enumerate(maker.patterns(rows)):
+        patterns[places] = pattern
+    parts = zip(np.split(rows, edges[1:]), np.split(patterns, edges[1:]), strict=True)
+    pieces = [(own, list(_blocks_in_place(maker, own, pattern))) for own, pattern in parts]
+    exact = all(block.n_boxed == 0 for _, blocks in pieces for block, _ in blocks)
+    for own, blocks in pieces:
+        if blocks:
+            yield _group_chunk(maker, own, blocks, exact)
+
+
+def _blocks_in_place(
+    maker: BlockMaker, rows: Integers, pattern: Integers
+) -> Iterator[tuple[Block, Integers]]:
+    for value in np.unique(pattern):
+        places = np.flatnonzero(pattern == value)
+        if (block := maker.block(rows[places])) is not None:
+            yield block, places
+
+
+def _group_chunk(
+    maker: BlockMaker, rows: Integers, blocks: list[tuple[Block, Integers]], exact: bool
+) -> GroupChunk:
+    grouping = maker.sample.grouping
+    assert grouping is not None
+    codes = [code[rows] for code in grouping.codes]
+    firsts = [*map(_starts, codes), np.arange(len(rows))]
+    local = [
+        np.zeros(len(rows), dtype=np.intp),
+        *(np.cumsum(np.diff(c, prepend=-1) > 0) - 1 for c in codes),
+    ]
+    levels = []
+    for depth, level in enumerate(maker.system.levels):
+        ids, parent = codes[depth][firsts[depth]], local[depth][firsts[depth]]
+        starts = np.searchsorted(firsts[depth + 1], firsts[depth])
+        levels.append(
+            Level(
+                _effect_covariance(level.covariance),
+                ids,
+                parent,
+                grouping.weights[depth][ids],
+                starts,
+            )
+        )
+    own_blocks, places = zip(*blocks, strict=True)
+    return GroupChunk(own_blocks, places, local[-1], tuple(levels), exact)
+
+
+def _starts(sorted_codes: Integers) -> Integers:
+    return np.flatnonzero(np.diff(sorted_codes, prepend=-1))
+
+
+def _effect_covariance(covariance: Covariance) -> EffectCovariance:
+    pairs = covariance.pairs
+    positions = np.append(covariance.sd_positions, covariance.rho_positions[pairs[0], pairs[1]])
+    return EffectCovariance(len(covariance.names), pairs, positions)

@@ -1,0 +1,170 @@
+"""Learning each equation's outcome, designs and coefficients from the rows that it uses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from skcmp._common import Mask, check_limit, listing, nearest
+from skcmp._data.design import Design, learn_design
+from skcmp._data.expression import Expression
+from skcmp._data.table import Table
+from skcmp._model.layout import Layout
+from skcmp._model.specification import Specification, latent_closure, modelled_by
+from skcmp._model.system import Component, Index, Variants
+from skcmp.equations import Linear
+from skcmp.equations._alternatives import read_available
+from skcmp.equations._outcome import Dimension, Outcome
+
+
+def referenced_rows(specifications: Sequence[Specification], present: Mask) -> Mask:
+    """The rows on which each equation's latent outcome enters another, (equations, rows)."""
+    referenced = np.zeros_like(present)
+    for index in range(len(specifications)):
+        for member in latent_closure(index, specifications) - {index}:
+            referenced[member] |= present[index]
+    return referenced
+
+
+def needed_rows(dimension: Dimension, table: Table, present: Mask, referenced: Mask) -> Mask:
+    """The rows on which a latent variable's index is needed."""
+    own = present.copy()
+    if dimension.available is not None:
+        own[present] = read_available(dimension.available, table.select(present))
+    return own | referenced
+
+
+def learn_components(
+    specifications: Sequence[Specification], table: Table, present: Mask, layout: Layout
+) -> tuple[list[Component], list[Index]]:
+    referenced = referenced_rows(specifications, present)
+    outcomes = [
+        _learn_outcome(own, table, present[k], referenced[k])
+        for k, own in enumerate(specifications)
+    ]
+    names = [dimension.name for outcome in outcomes for dimension in outcome.dimensions]
+    check_limit("equations", len(names), "Each alternative of a choice counts as one.")
+    components: list[Component] = []
+    indices: list[Index] = []
+    for k, (own, outcome) in enumerate(zip(specifications, outcomes, strict=True)):
+        start = len(indices)
+        for dimension in outcome.dimensions:
+            rows = table.select(needed_rows(dimension, table, present[k], referenced[k]))
+            indices.append(_index(k, dimension, _design(own, dimension, rows), names, layout))
+        rows = table.select(present[k] | referenced[k])
+        components.append(_component(own, outcome, np.arange(start, len(indices)), rows, layout))
+    _absorb_regressors(components, indices, present)
+    return components, indices
+
+
+def _learn_outcome(own: Specification, table: Table, present: Mask, referenced: Mask) -> Outcome:
+    if not own.outcomes and not referenced.any():
+        raise ValueError(
+            f"The Latent equation {own.name!r} has no indicator: add latent({own.name}) to the "
+            "equations that it moves."
+        )
+    if own.outcomes and not present.any():
+        where = f", where={own.where.text!r} does not hold," if own.where else ""
+        raise ValueError(
+            f"Equation {own.name!r} has no rows: on each, its outcome is missing (NaN){where} or "
+            "the row is dropped for a missing regressor or a weight of zero."
+        )
+    return own.equation._learn(table.select(present))
+
+
+def _design(own: Specification, dimension: Dimension, table: Table) -> Design:
+    if table.n_rows == 0:
+        raise ValueError(f"The alternative {dimension.name!r} is available on no row. Remove it.")
+    written = {expression.text: expression for expression in own.right_sides}
+    expression = written.get(dimension.right_side) or Expression("1", "1", (), ())
+    design = learn_design(expression, table, dimension.constant)
+    split = own.equation._coefficients_by
+    return design if split is None else design.split_by(split, _levels(split, table))
+
+
+def _levels(column: str, table: Table) -> np.ndarray:
+    levels = table[column].distinct()
+    table[column].refuse_variant_spellings()
+    check_limit("levels of one outcome", len(levels), f"Group the values of {column!r}.")
+    return levels
+
+
+def _index(
+    owner: int, dimension: Dimension, design: Design, names: list[str], layout: Layout
+) -> Index:
+    name = dimension.name
+    if names.count(name) > 1:
+        raise ValueError(f"Several equations or alternatives are called {name!r}. Rename one.")
+    intercept = layout.add([f"{name}.Intercept"], "intercept", name)[0] if design.intercept else -1
+    links = {}
+    for referent in design.expression.latent:
+        if referent not in names:
+            raise ValueError(
+                f"latent({referent}) must name one latent variable. {nearest(referent, names)}"
+            )
+        links[names.index(referent)] = layout.add([f"{name}.latent({referent})"], "link", name)[0]
+    slopes = []
+    for term, reads in zip(design.terms, design.reads, strict=True):
+        if design.split:
+            kind = "intercept" if len(reads) == 1 and term.endswith("].Intercept") else "slope"
+            slopes.append(layout.add([name + term], kind, name)[0])
+        else:
+            shown = "`Intercept`" if term == "Intercept" else term
+            slopes.append(layout.add([f"{name}.{shown}"], "slope", name)[0])
+    return Index(name, owner, design, int(intercept), np.array(slopes, dtype=np.intp), links)
+
+
+def _component(
+    own: Specification, outcome: Outcome, dimensions: np.ndarray, table: Table, layout: Layout
+) -> Component:
+    cuts = layout.add([f"cut.{own.name}.{k + 1}" for k in range(outcome.n_cuts)], "cut", own.name)
+    scale = learn_design(own.scale, table, constant=False) if own.scale else None
+    if scale is not None and not scale.terms:
+        raise ValueError(
+            f"The scale of equation {own.name!r} has no regressor. Add one, or drop it."
+        )
+    terms = scale.terms if scale else ()
+    positions = layout.add([f"scale.{own.name}.{term}" for term in terms], "scale", own.name)
+    levels = {column: _levels(column, table) for column in own.equation._errors_by}
+    codes = np.zeros((1, 0), dtype=np.intp)
+    if levels:
+        codes = np.unique([table[c].encode(labels) for c, labels in levels.items()], axis=1).T
+        check_limit("levels of one outcome", len(codes), f"They are those of {listing(levels)}.")
+    return Component(own, outcome, dimensions, cuts, scale, positions, Variants(levels, codes))
+
+
+def _absorb_regressors(components: list[Component], indices: list[Index], present: Mask) -> None:
+    """Make links of the modelled regressors upstream of a truncated equation.
+
+    Its probability of being sampled must integrate them out, which the reduced form does for a
+    Linear outcome that enters as itself.
+    """
+    modelled = modelled_by([component.specification for component in components])
+    for root, truncated in enumerate(components):
+        pending = [root] if truncated.specification.equation.truncation else []
+        seen = set(pending)
+        while pending:
+            own = components[pending.pop()]
+            specification, sources = own.specification, set(own.specification.refers_to)
+            for column in set(specification.regressors) & set(modelled):
+                source, index = modelled[column][0], indices[own.dimensions[0]]
+                term = index.design.plain_term(column)
+                if (
+                    term is None
+                    or len(own.dimensions) > 1
+                    or not isinstance(components[source].specification.equation, Linear)
+                    or column in specification.side_columns + specification.equation._other_columns
+                    or (present[root] & ~present[source]).any()
+                ):
+                    raise ValueError(
+                        f"The truncation of equation {truncated.name!r} must integrate out its "
+                        f"modelled regressor {column!r}. That needs a Linear outcome that enters "
+                        "as a plain term, and is modelled on every row of the truncated equation."
+                    )
+                link = {int(components[source].dimensions[0]): int(index.slopes[term])}
+                indices[own.dimensions[0]] = replace(index, absorbed={**index.absorbed, **link})
+                sources.add(source)
+            pending += sources - seen
+            seen |= sources

@@ -1,0 +1,207 @@
+"""The rows of one data set as arrays: centred designs, bounds and weights.
+
+Designs and continuous outcomes are centred, so that no sum loses digits to a large mean. The
+likelihood's parameters are therefore the working ones followed by one constant for each latent
+variable, which takes the place of its intercept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcmp._common import Floats, Integers, Mask
+from skcmp._data.table import Table
+from skcmp._model.components import needed_rows, referenced_rows
+from skcmp._model.grouping import Grouping, group_rows, rescale_within
+from skcmp._model.system import Component, Index, RandomLevel
+from skcmp._model.weights import RESCALED, Weights
+from skcmp.equations._outcome import Observation, read_limits
+
+
+class Subset:
+    """Some of the rows, for arrays that hold those rows only."""
+
+    def __init__(self, mask: Mask) -> None:
+        self.mask = mask
+        self._places = None if mask.all() else np.cumsum(mask) - 1
+
+    def pick(self, array: np.ndarray, rows: Integers) -> np.ndarray:
+        """The entries, along the last axis, of `rows`; a view where they are adjacent."""
+        places = rows if self._places is None else self._places[rows]
+        if (
+            len(places)
+            and places[-1] - places[0] == len(places) - 1
+            and (np.diff(places) == 1).all()
+        ):
+            return array[..., places[0] : places[-1] + 1]
+        return array.take(places, axis=-1)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """One entry for every row, 0 outside the subset."""
+        if self._places is None:
+            return values
+        full = np.zeros(len(self.mask), dtype=values.dtype)
+        full[self.mask] = values
+        return full
+
+
+@dataclass(frozen=True, eq=False)
+class IndexData:
+    """A latent variable's design, (1 + terms, rows), centred by `means` after the row of ones."""
+
+    rows: Subset
+    design: Floats
+    means: Floats
+    offset: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeData:
+    """What is known of an equation on its own `rows`, and on the rows where it is `needed`.
+
+    `guess` is a rough value of a continuous latent outcome, `centre` its mean and `spread` its
+    standard deviation; for other outcomes they are None, 0 and 1.
+    """
+
+    rows: Subset
+    observation: Observation
+    truncation: tuple[Floats, Floats] | None
+    guess: Floats | None
+    centre: float
+    spread: float
+    needed: Subset
+    variant: Integers
+    scale: Floats | None
+
+
+class Sample:
+    """A data set read for a system. `present` is (equations, rows)."""
+
+    def __init__(
+        self,
+        components: Sequence[Component],
+        indices: Sequence[Index],
+        table: Table,
+        present: Mask,
+        weights: Weights,
+    ) -> None:
+        self.table, self.present, self.given_weights = table, present, weights
+        self.n_rows, self.used = table.n_rows, present.any(axis=0)
+        self.weights = weights.rows
+        if weights.rows is not None and weights.kind == "analytic":
+            self.weights = weights.rows / weights.rows[self.used].mean()
+        referenced = referenced_rows([component.specification for component in components], present)
+        self.outcomes = [
+            self._outcome(component, present[k], referenced[k])
+            for k, component in enumerate(components)
+        ]
+        self.indices = [
+            self._index(
+                indices[j], component, needed_rows(dimension, table, present[k], referenced[k])
+            )
+            for k, component in enumerate(components)
+            for j, dimension in zip(component.dimensions, component.outcome.dimensions, strict=True)
+        ]
+        self.centres = np.array([self.outcomes[index.owner].centre for index in indices])
+        self.grouping: Grouping | None = None
+        self.effects: list[Floats] = []
+
+    def weights_on(self, mask: Mask) -> Floats | None:
+        return None if self.weights is None else self.weights[mask]
+
+    def _outcome(self, component: Component, present: Mask, referenced: Mask) -> OutcomeData:
+        rows, needed = self.table.select(present), self.table.select(present | referenced)
+        observation = component.outcome.observe(rows)
+        limits = component.specification.equation.truncation
+        truncation = None if limits is None else read_limits(limits, rows)
+        if truncation is not None:
+            _check_within(component.name, observation, *truncation)
+        guess, centre, spread = None, 0.0, 1.0
+        if component.outcome.dimensions[0].sd is None and rows.n_rows:
+            guess, weights = _guess(observation), self.weights_on(present)
+            centre = float(np.average(guess, weights=weights))
+            spread = float(np.sqrt(np.average((guess - centre) ** 2, weights=weights)))
+        scale = component.scale.matrix(needed)[1:] if component.scale and needed.n_rows else None
+        return OutcomeData(
+            Subset(present),
+            observation,
+            truncation,
+            guess,
+            centre,
+            spread,
+            Subset(present | referenced),
+            component.variants.of(needed),
+            scale,
+        )
+
+    def _index(self, index: Index, component: Component, needed: Mask) -> IndexData:
+        if not needed.any():
+            return IndexData(
+                Subset(needed),
+                np.empty((len(index.positions), 0)),
+                np.zeros(len(index.slopes)),
+                None,
+            )
+        rows, weights = self.table.select(needed), self.weights_on(needed)
+        design = index.design.matrix(rows)
+        means = design[1:] @ (
+            design[0] / rows.n_rows if weights is None else weights / weights.sum()
+        )
+        design[1:] -= means[:, None]
+        return IndexData(Subset(needed), design, means, component.offset(rows))
+
+    def add_groups(self, levels: Sequence[RandomLevel]) -> None:
+        """Read the groups, and each random effect's regressor on the rows of its index."""
+        if not levels:
+            return
+        columns, weights = [level.column for level in levels], self.given_weights
+        self.grouping = group_rows(columns, self.table, self.used, weights.levels, weights.kind)
+        if weights.rows is not None and weights.kind in RESCALED:
+            self.weights = np.zeros(self.n_rows)
+            lowest = self.grouping.codes[-1][self.used]
+            self.weights[self.used] = rescale_within(weights.rows[self.used], lowest)
+        for effect in (effect for level in levels for effect in level.effects):
+            rows = self.table.select(self.indices[effect.dimension].rows.mask)
+            self.effects.append(
+                effect.design.matrix(rows)[effect.row] if rows.n_rows else np.empty(0)
+            )
+
+    def centring(self, indices: Sequence[Index], size: int) -> tuple[Floats, Floats]:
+        """M and c such that the likelihood's parameters are ``M @ working + c``."""
+        constants = np.zeros((len(indices), size + 1))
+        for row, index, data in zip(constants, indices, self.indices, strict=True):
+            row[index.positions] = np.append(1.0, data.means)
+            for source, position in (index.links | index.absorbed).items():
+                row[position] = self.centres[source]
+        return np.vstack([np.eye(size), constants[:, :size]]), np.append(
+            np.zeros(size), -self.centres
+        )
+
+
+def _guess(observation: Observation) -> Floats:
+    """The middle of each row's bounds, or the one that is finite."""
+    lower, upper = observation.lower, observation.upper
+    if lower is upper:
+        return lower
+    low, high = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
+    bounded = np.isfinite(low)
+    if bounded.all():
+        return 0.5 * (low + high)
+    middle = 0.5 * (low[bounded] + high[bounded])
+    guess = np.full(len(low), middle.mean() if len(middle) else 0.0)
+    guess[bounded] = middle
+    return guess
+
+
+def _check_within(name: str, observation: Observation, lower: Floats, upper: Floats) -> None:
+    outside = (observation.upper <= lower) | (observation.lower >= upper) | (lower >= upper)
+    if observation.share is not None:
+        outside |= observation.has_kind("fraction") & ((lower >= 0) | (upper <= 0))
+    if outside.any():
+        raise ValueError(
+            f"Equation {name!r} has {outside.sum():,} rows at or outside its truncation limits. "
+            "Leave them out with where=, or widen the limits."
+        )

@@ -1,0 +1,173 @@
+"""A system of equations with all that it learned from the data, but none of the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from skcmp._common import Floats, Integers, listing
+from skcmp._data.design import Design
+from skcmp._data.table import Table
+from skcmp._model.layout import Covariance, Layout
+from skcmp._model.specification import Specification, modelled_by, reachable
+from skcmp.equations._outcome import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """The linear predictor of one latent variable.
+
+    Attributes
+    ----------
+    owner : its equation's position in the system.
+    intercept, slopes : the positions of the design's coefficients; -1 for no intercept.
+    links : for each latent() term, the latent variable that it names and its coefficient's position.
+    absorbed : likewise for Linear outcomes among the design's terms that truncation integrates out.
+    """
+
+    name: str
+    owner: int
+    design: Design
+    intercept: int
+    slopes: Integers
+    links: dict[int, int] = field(default_factory=dict)
+    absorbed: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def positions(self) -> Integers:
+        """The position of the coefficient of each row of the design matrix."""
+        return np.append(self.intercept, self.slopes)
+
+    def coefficients(self, natural: Floats) -> Floats:
+        return np.append(natural, 0.0)[self.positions]
+
+
+@dataclass(frozen=True, eq=False)
+class Variants:
+    """The combinations of `errors_by` levels that occur; `codes` is (variants, columns)."""
+
+    levels: dict[str, np.ndarray]
+    codes: Integers
+
+    def of(self, table: Table) -> Integers:
+        """Each row's variant."""
+        if not self.levels:
+            return np.zeros(table.n_rows, dtype=np.intp)
+        own = np.array([table[column].encode(levels) for column, levels in self.levels.items()])
+        matches = (own.T[:, None] == self.codes).all(axis=2)
+        if not matches.any(axis=1).all():
+            raise ValueError(
+                f"Some rows have a combination of {listing(self.levels)} that is missing or that "
+                "the fit did not see, so their errors' covariance is unknown."
+            )
+        return matches.argmax(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A fitted equation. `dimensions` are its latent variables' positions in the system; `cuts`
+    and `scale_positions` are positions of parameters."""
+
+    specification: Specification
+    outcome: Outcome
+    dimensions: Integers
+    cuts: Integers
+    scale: Design | None
+    scale_positions: Integers
+    variants: Variants
+
+    @property
+    def name(self) -> str:
+        return self.specification.name
+
+    def offset(self, table: Table) -> Floats | None:
+        equation = self.specification.equation
+        offset = None if equation.offset is None else table[equation.offset].numbers()
+        if equation.exposure is None:
+            return offset
+        exposure = table[equation.exposure].numbers()
+        if count := np.count_nonzero(exposure <= 0):
+            raise ValueError(
+                f"The exposure {equation.exposure!r} of equation {self.name!r} must be positive, "
+                f"but is not on {count:,} rows."
+            )
+        return np.log(exposure) + (0.0 if offset is None else offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """A random effect: row `row` of `design`'s matrix, times a normal variable, moves an index."""
+
+    dimension: int
+    design: Design
+    row: int
+
+
+@dataclass(frozen=True, eq=False)
+class RandomLevel:
+    column: str
+    effects: tuple[Effect, ...]
+    covariance: Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The model.
+
+    Attributes
+    ----------
+    errors : the covariance of all errors. Variant v of latent variable j is `first_error[j] + v`.
+    ties : pairs of parameters that an exchangeable structure makes equal.
+    selectors : for each equation, those whose outcomes decide on which rows it is seen.
+    """
+
+    components: tuple[Component, ...]
+    indices: tuple[Index, ...]
+    layout: Layout
+    errors: Covariance
+    first_error: Integers
+    levels: tuple[RandomLevel, ...]
+    ties: tuple[tuple[int, int], ...]
+    selectors: tuple[frozenset[int], ...]
+
+    @cached_property
+    def specifications(self) -> list[Specification]:
+        return [component.specification for component in self.components]
+
+    @cached_property
+    def modelled(self) -> dict[str, list[int]]:
+        """For each outcome column, the equations that model it."""
+        return modelled_by(self.specifications)
+
+    @property
+    def covariances(self) -> list[Covariance]:
+        return [self.errors, *(level.covariance for level in self.levels)]
+
+    def errors_of(self, dimension: int) -> Integers:
+        """The positions in `errors` of a latent variable's variants."""
+        count = len(self.components[self.indices[dimension].owner].variants.codes)
+        return self.first_error[dimension] + np.arange(count)
+
+    def correlations_between(self, first: int, second: int) -> Integers:
+        """The positions of the parameters that correlate two equations' errors."""
+        rows, columns = (
+            np.concatenate([self.errors_of(j) for j in self.components[k].dimensions])
+            for k in (first, second)
+        )
+        positions = self.errors.rho_positions[np.ix_(rows, columns)]
+        return np.unique(positions[positions >= 0])
+
+    def causes(self, index: int) -> set[int]:
+        """The equations whose outcomes, observed or latent, are this one's regressors."""
+        own = self.specifications[index]
+        return self.modelling(own.regressors) | own.refers_to
+
+    def upstream(self, indices: Iterable[int]) -> set[int]:
+        """These equations, their causes, and so on."""
+        return reachable(list(indices), self.causes)
+
+    def modelling(self, columns: Iterable[str]) -> set[int]:
+        return {index for column in columns for index in self.modelled.get(column, ())}

@@ -1,0 +1,1 @@
+"""Probabilities and means of any outcome, given any event; scores and simulation."""

@@ -1,0 +1,165 @@
+"""Names of outcomes, and what an event says about them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from skcmp._common import Floats, is_number, listing, nearest
+from skcmp._data.table import Table
+from skcmp._model.system import System
+from skcmp.equations import OrderedProbit, RankOrderedProbit
+from skcmp.equations._outcome import Limit, read_limits
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An equation, or the regimes that share an outcome. `alternative` is one of a choice's."""
+
+    members: tuple[int, ...]
+    name: str = field(compare=False)
+    alternative: int | None = field(default=None, compare=False)
+
+    def classes(self, system: System) -> np.ndarray | None:
+        """The labels of a discrete variable."""
+        own = [system.components[k].outcome.labels for k in self.members]
+        if all(labels is None for labels in own):
+            return None
+        if any(labels is None for labels in own):
+            raise ValueError(f"{self.name!r} is discrete in only some regimes. Name one equation.")
+        longest = max(own, key=len)  # type: ignore[arg-type]
+        assert longest is not None
+        extra = {x for labels in own for x in labels.tolist()} - set(longest.tolist())  # type: ignore[union-attr]
+        return np.sort(np.append(longest, list(extra))) if extra else longest
+
+    def is_share(self, system: System) -> bool:
+        return all(system.components[k].outcome.is_share for k in self.members)
+
+
+def variable_of_column(system: System, column: str) -> Variable:
+    return Variable(tuple(system.modelled[column]), column)
+
+
+def find_variable(system: System, name: Any, option: str) -> Variable:
+    """What a name refers to: regimes, an equation, an outcome's column, or an alternative."""
+    name = str(name)
+    if len(system.modelled.get(name, ())) > 1:
+        return variable_of_column(system, name)
+    for k, component in enumerate(system.components):
+        if name == component.name:
+            return Variable((k,), name)
+    for k, component in enumerate(system.components):
+        names, columns = [d.name for d in component.outcome.dimensions], component.outcome.columns
+        if name in names or (name in columns and len(columns) == len(names) > 1):
+            return Variable((k,), name, names.index(name) if name in names else columns.index(name))
+        if name in columns:
+            return Variable((k,), name)
+    known = [component.name for component in system.components]
+    raise ValueError(f"{option} names {name!r}, which is no equation. {nearest(name, known)}")
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """What is said of one variable; all the parts hold together.
+
+    `labels` are the classes allowed, `ranges` bound the latent outcome, `point` is the value of a
+    continuous outcome, and `ranks` are those of some alternatives, by column.
+    """
+
+    labels: tuple[Any, ...] | None = None
+    ranges: tuple[tuple[Limit, Limit], ...] = ()
+    point: float | None = None
+    ranks: tuple[tuple[str, float], ...] = ()
+
+    def __and__(self, other: Restriction) -> Restriction:
+        labels = other.labels if self.labels is None else self.labels
+        if self.labels is not None and other.labels is not None:
+            labels = tuple(label for label in self.labels if label in other.labels)
+        if None not in (self.point, other.point) and self.point != other.point:
+            raise ValueError("An event and its condition give one outcome two different values.")
+        point = other.point if self.point is None else self.point
+        return Restriction(labels, self.ranges + other.ranges, point, self.ranks + other.ranks)
+
+    def bounds(self, table: Table) -> tuple[Floats, Floats]:
+        lower, upper = read_limits((None, None), table)
+        for limits in self.ranges:
+            own = read_limits(limits, table)
+            lower, upper = np.maximum(lower, own[0]), np.minimum(upper, own[1])
+        return lower, upper
+
+
+Event = dict[Variable, Restriction]
+
+
+def combine(first: Event, second: Event) -> Event:
+    """Both events at once."""
+    return {v: first.get(v, Restriction()) & second.get(v, Restriction()) for v in first | second}
+
+
+def parse_event(system: System, event: Any, option: str) -> Event:
+    """Read ``{name: value}``: a label or number, a list of labels, or a range as a tuple."""
+    if not isinstance(event, Mapping):
+        raise ValueError(
+            f"{option} must be a dict such as {{'a': 1, 'wage': (10, None)}}, not {event!r}."
+        )
+    parsed: Event = {}
+    for name, value in event.items():
+        latent = re.fullmatch(r"latent\((.+)\)", str(name))
+        variable = find_variable(system, latent[1] if latent else name, option)
+        parsed = combine(
+            parsed, {variable: _restriction(system, variable, value, bool(latent), option)}
+        )
+    return parsed
+
+
+def check_range(bounds: Any, option: str) -> tuple[Limit, Limit]:
+    pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    if not pair or not all(x is None or isinstance(x, str) or is_number(x) for x in bounds):
+        raise ValueError(
+            f"{option} must be (lower, upper), each a number, a column or None, not {bounds!r}."
+        )
+    if all(map(is_number, bounds)) and bounds[0] >= bounds[1]:
+        raise ValueError(f"In {option}, the lower bound must be below the upper, not {bounds!r}.")
+    return bounds[0], bounds[1]
+
+
+def _restriction(
+    system: System, variable: Variable, value: Any, latent: bool, option: str
+) -> Restriction:
+    component, user = system.components[variable.members[0]], f"{option}[{variable.name!r}]"
+    classes = np.array([0, 1]) if variable.is_share(system) else variable.classes(system)
+    if latent or isinstance(value, tuple):
+        ordered = isinstance(component.specification.equation, OrderedProbit) and not latent
+        if len(component.dimensions) > 1 or ordered:
+            hint = f", or a range for 'latent({variable.name})'" if ordered else ""
+            raise ValueError(f"{user} cannot be a range. Give a label or a list of labels{hint}.")
+        return Restriction(ranges=(check_range(value, user),))
+    if classes is None:
+        if not is_number(value):
+            raise ValueError(f"{user} must be a number or a range (lower, upper), not {value!r}.")
+        return Restriction(point=float(value))
+    if variable.alternative is not None:
+        return _about_alternative(system, variable, classes, value, user)
+    labels = (
+        list(value) if isinstance(value, list | set | frozenset | range | np.ndarray) else [value]
+    )
+    if unknown := [label for label in labels if label not in classes.tolist()]:
+        raise ValueError(f"{user} is {listing(unknown)}, but its labels are {listing(classes)}.")
+    return Restriction(labels=tuple(dict.fromkeys(labels)))
+
+
+def _about_alternative(
+    system: System, variable: Variable, classes: np.ndarray, value: Any, user: str
+) -> Restriction:
+    component = system.components[variable.members[0]]
+    ranked = isinstance(component.specification.equation, RankOrderedProbit)
+    if ranked and variable.name in component.outcome.columns and is_number(value):
+        return Restriction(ranks=((variable.name, float(value)),))
+    if not np.isscalar(value) or value not in (0, 1):
+        raise ValueError(f"{user} must be 1 (chosen) or 0, not {value!r}.")
+    chosen = np.arange(len(classes)) == variable.alternative
+    return replace(Restriction(), labels=tuple(classes[chosen == bool(value)].tolist()))

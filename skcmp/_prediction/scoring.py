@@ -1,0 +1,98 @@
+"""The likelihood of other data under a fitted system."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from skcmp._common import Floats, Mask
+from skcmp._fitting.accuracy import effect_sizes
+from skcmp._likelihood.block import Accuracy
+from skcmp._likelihood.quadrature import count_nodes
+from skcmp._model.blocks import BlockMaker
+from skcmp._model.chunks import make_likelihood
+from skcmp._model.sample import Sample
+from skcmp._model.specification import reachable
+from skcmp._model.system import System
+from skcmp._prediction.scene import Model
+
+_SCORE_DRAWS = 2048
+_SCORE_NODES = 1000
+
+
+def scored_equations(system: System, targets: Collection[int]) -> tuple[set[int], set[int]]:
+    """The targets with their selection; and the others, less those that depend on them."""
+    scored = reachable(list(targets), lambda k: system.selectors[k])
+
+    def observed_causes(k: int) -> set[int]:
+        return {
+            i
+            for j in system.upstream([k])
+            for i in system.modelling(system.specifications[j].regressors) | system.selectors[j]
+        }
+
+    return scored, {
+        k
+        for k in range(len(system.components))
+        if k not in scored and not observed_causes(k) & scored
+    }
+
+
+def log_likelihoods(
+    model: Model, sample: Sample, targets: Collection[int], n_jobs: int | None
+) -> tuple[Floats, Mask]:
+    """Each row's log probability of the targets given the other outcomes, and which rows have any.
+
+    It is log f(targets, others) - log f(others, the targets were within their truncation limits).
+    """
+    system = model.system
+    scored, others = scored_equations(system, targets)
+    informs = sample.present[sorted(scored)].any(axis=0)
+    rows = np.flatnonzero(informs if sample.grouping is None else sample.used)
+    matrix, shift = sample.centring(system.indices, len(system.layout))
+    parameters, accuracy = matrix @ system.layout.working(model.natural) + shift, _accuracy(model)
+    joint = BlockMaker(system, sample, scored | others, keys=_content_keys(system, sample))
+    values = make_likelihood(joint, rows, n_jobs).values(parameters, accuracy)
+    if others:
+        values -= make_likelihood(replace(joint, seen=others, sampled=scored), rows, n_jobs).values(
+            parameters, accuracy
+        )
+    if sample.grouping is None:
+        return values, informs
+    group, shares = sample.grouping.codes[0][informs], np.zeros(sample.n_rows)
+    shares[informs] = values[group] / np.bincount(group, sample.weights_on(informs))[group]
+    return shares, informs
+
+
+def _accuracy(model: Model) -> Accuracy:
+    """Fixed and high, whatever the fit used."""
+    sizes = effect_sizes(model.system)
+    points = next((p for p in (64, 32, 24, 16) if count_nodes(p, sizes) <= _SCORE_NODES), 12)
+    return Accuracy(replace(model.rule, n_draws=_SCORE_DRAWS), points=points)
+
+
+def _content_keys(system: System, sample: Sample) -> np.ndarray:
+    """Seeds that depend on what a row holds and not on where it stands."""
+    keys = np.zeros(sample.n_rows, dtype=np.uint64)
+    columns = {c for own in system.specifications for c in (*own.outcomes, *own.regressors)}
+    for column in sorted(columns) if len(system.indices) > 3 else ():
+        if sample.table[column].labels is None:
+            keys = keys * np.uint64(1_000_003) + pd.util.hash_array(
+                np.nan_to_num(sample.table[column].values) + 0.0
+            )
+    return keys
+
+
+def gradients(model: Model, sample: Sample, accuracy: Accuracy, n_jobs: int | None) -> Floats:
+    """Each unit's derivatives by the natural parameters; `accuracy`'s anchor is a working one."""
+    system = model.system
+    matrix, shift = sample.centring(system.indices, len(system.layout))
+    maker = BlockMaker(system, sample, range(len(system.components)))
+    likelihood = make_likelihood(maker, np.flatnonzero(sample.used), n_jobs)
+    if accuracy.anchor is not None:
+        accuracy = replace(accuracy, anchor=matrix @ accuracy.anchor + shift)
+    parameters = matrix @ system.layout.working(model.natural) + shift
+    return likelihood.scores(parameters, accuracy, matrix / system.layout.slopes(model.natural))

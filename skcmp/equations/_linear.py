@@ -1,0 +1,43 @@
+"""An outcome that is seen exactly."""
+
+from dataclasses import dataclass
+
+from skcmp._common import Floats
+from skcmp._data.column import Column
+from skcmp._data.table import Table
+from skcmp.equations._equation import Equation
+from skcmp.equations._outcome import EXACT, Observation, Outcome
+
+
+class LinearOutcome(Outcome):
+    shows_latent = True
+
+    def observe(self, table: Table) -> Observation:
+        values = table[self.columns[0]].numbers()
+        return Observation.of_one_form(EXACT, values, values)
+
+    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+        return [Column(self.columns[0], latent[0])]
+
+
+@dataclass(frozen=True, repr=False)
+class Linear(Equation):
+    """A continuous outcome: ``y = y*``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"wage ~ educ + I(exper**2) + C(region)"``.
+    {shared}
+
+    Examples
+    --------
+    >>> from skcmp.equations import Linear
+    >>> Linear("lwage ~ educ", where="inlf == 1")
+    Linear('lwage ~ educ', where='inlf == 1')
+    """
+
+    _title = "linear"
+
+    def _learn(self, table: Table) -> Outcome:
+        return LinearOutcome(columns=self._outcomes, dimensions=self._dimension(None))

@@ -1,0 +1,128 @@
+"""An outcome whose type varies by row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcmp._common import Floats, Mask, listing
+from skcmp._data.column import Column
+from skcmp._data.table import Table
+from skcmp.equations._equation import Equation
+from skcmp.equations._fractional import FractionalOutcome, read_share
+from skcmp.equations._interval import read_interval
+from skcmp.equations._ordered import OrderedOutcome, ordered_labels
+from skcmp.equations._outcome import BOX, CUTS, EXACT, FRACTION, Observation, Outcome, read_limits
+from skcmp.equations._probit import learn_binary
+
+_CODES = _OUT, _EXACT, _LEFT, _RIGHT, _BINARY, _ORDERED, _INTERVAL, _SHARE = 0, 1, 2, 3, 4, 5, 7, 10
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixedOutcome(Outcome):
+    indicator: str
+    ordered: np.ndarray
+    quasi: bool
+
+    @property
+    def n_cuts(self) -> int:
+        return max(len(self.ordered) - 1, 0)
+
+    def observe(self, table: Table) -> Observation:
+        code, column = table[self.indicator].numbers(), table[self.columns[0]]
+        values = column.numbers()
+        lower, upper = read_limits((None, None), table)
+        lower = np.where(np.isin(code, (_EXACT, _RIGHT)), values, lower)
+        upper = np.where(np.isin(code, (_EXACT, _LEFT)), values, upper)
+        if len(odd := np.setdiff1d(values[code == _BINARY], (0, 1))):
+            raise ValueError(
+                f"Where its code is 4, {column.name!r} must be 0 or 1, not {listing(odd)}."
+            )
+        lower[(code == _BINARY) & (values == 1)] = 0.0
+        upper[(code == _BINARY) & (values == 0)] = 0.0
+        if len(rows := np.flatnonzero(code == _INTERVAL)):
+            lower[rows], upper[rows] = read_interval(self.columns, table.take(rows))
+        level, share = np.full(table.n_rows, -1), np.zeros(table.n_rows)
+        level[code == _ORDERED] = column.take(np.flatnonzero(code == _ORDERED)).encode(self.ordered)
+        share[code == _SHARE] = read_share(column.take(np.flatnonzero(code == _SHARE)))
+        form = np.select([code == _ORDERED, code == _SHARE, lower != upper], [2, 3, 1], 0)
+        return Observation((EXACT, BOX, CUTS, FRACTION), form, lower, upper, level, share)
+
+    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+        code = table[self.indicator].numbers()
+        values = np.where(np.isin(code, (_BINARY, _SHARE)), latent[0] > 0, latent[0])
+        if self.n_cuts:
+            values = np.where(
+                code == _ORDERED, self.ordered[np.searchsorted(cuts, latent[0])], values
+            )
+        return [Column(name, values) for name in self.columns]
+
+    def counts(self, observation: Observation) -> dict[str, Mask]:
+        kinds = {
+            "exact": "uncensored",
+            "box": "bounded",
+            "cuts": "ordered",
+            "fraction": "fractional",
+        }
+        return {label: observation.has_kind(kind) for kind, label in kinds.items()}
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Mixed(Equation):
+    """An outcome whose type is given row by row, in cmp's codes.
+
+    Sigma is free if any row has a known scale (codes 1, 2, 3 and 7), and otherwise 1. Where types
+    do mix, predictions are about the latent outcome.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x"``; with intervals, ``"lo + hi ~ x"``, where other rows use ``lo``.
+    indicator : str
+        The column of codes: 0 or missing, not in this equation; 1, exact; 2, left-censored at the
+        outcome's value; 3, right-censored there; 4, probit (0 or 1); 5, ordered probit;
+        7, interval; 10, fractional probit.
+    {shared}
+    """
+
+    indicator: str
+
+    _title = "mixed"
+    _outcome_counts = (1, 2)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_text("indicator")
+
+    def _present(self, table: Table) -> Mask:
+        table.require(self.indicator, f"Equation {self._name!r}")
+        code = np.nan_to_num(table[self.indicator].numbers())
+        if len(odd := np.setdiff1d(code, _CODES)):
+            raise ValueError(
+                f"The indicator {self.indicator!r} has the code {listing(odd)}; the valid ones are "
+                f"{listing(_CODES)}. For cmp's 6, 8 and 9, use MultinomialProbit, truncation= and "
+                "RankOrderedProbit."
+            )
+        if (code == _INTERVAL).any() and len(self._outcomes) < 2:
+            raise ValueError(f"Code 7 in {self.indicator!r} needs a formula like 'lo + hi ~ x'.")
+        first, last = table[self._outcomes[0]].missing, table[self._outcomes[-1]].missing
+        return (code != _OUT) & ~np.where(code == _INTERVAL, first & last, first)
+
+    def _learn(self, table: Table) -> Outcome:
+        code, column = table[self.indicator].numbers(), table[self._outcomes[0]]
+        codes, columns = set(np.unique(code)), self._outcomes
+        if codes == {_BINARY}:
+            return learn_binary(column, self._dimension(1.0))
+        if codes == {_SHARE}:
+            return FractionalOutcome(columns=columns[:1], dimensions=self._dimension(1.0))
+        rows = np.flatnonzero(code == _ORDERED)
+        ordered = ordered_labels(column.take(rows)) if len(rows) else np.empty(0)
+        if codes == {_ORDERED}:
+            dimensions = self._dimension(1.0, constant=False)
+            return OrderedOutcome(columns=columns[:1], dimensions=dimensions, labels=ordered)
+        return MixedOutcome(
+            columns=columns,
+            dimensions=self._dimension(None if codes & {_EXACT, _LEFT, _RIGHT, _INTERVAL} else 1.0),
+            indicator=self.indicator,
+            ordered=ordered,
+            quasi=_SHARE in codes,
+        )

@@ -1,0 +1,65 @@
+"""A binary outcome."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcmp._common import Floats, listing
+from skcmp._data.column import Column
+from skcmp._data.table import Table
+from skcmp.equations._equation import Equation
+from skcmp.equations._outcome import BOX, Dimension, Observation, Outcome
+
+_EDGES = np.array([-np.inf, 0.0, np.inf])
+
+
+class BinaryOutcome(Outcome):
+    def observe(self, table: Table) -> Observation:
+        assert self.labels is not None
+        level = table[self.columns[0]].encode(self.labels)
+        return Observation.of_one_form(BOX, _EDGES[level], _EDGES[1:][level], level)
+
+    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+        assert self.labels is not None
+        return [Column.of_labels(self.columns[0], self.labels, (latent[0] > 0).astype(np.intp))]
+
+
+def learn_binary(column: Column, dimensions: tuple[Dimension]) -> BinaryOutcome:
+    """The outcome whose two labels are those in `column`."""
+    labels = column.distinct()
+    problem = f"The binary outcome {column.name!r} has"
+    if len(labels) < 2:
+        raise ValueError(
+            f"{problem} only one class, {listing(labels)}, on the rows that its equation uses. "
+            "It needs both; in cross-validation, shuffle or stratify the folds."
+        )
+    if len(labels) > 2 and labels.dtype.kind == "f" and (labels % 1).any():
+        raise ValueError(
+            f"Unknown label type: continuous. {problem} the values {listing(labels)}. "
+            "For shares between 0 and 1, use FractionalProbit."
+        )
+    if len(labels) > 2:
+        raise ValueError(
+            f"Only binary classification is supported. {problem} {len(labels)} values: "
+            f"{listing(labels)}. Recode it, or use OrderedProbit or MultinomialProbit."
+        )
+    column.refuse_variant_spellings()
+    return BinaryOutcome(columns=(column.name,), dimensions=dimensions, labels=labels)
+
+
+@dataclass(frozen=True, repr=False)
+class Probit(Equation):
+    """A binary outcome: a success where ``y* > 0``, with an error of unit variance.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"works ~ educ + kids"``. The outcome has any two labels; the greater, or the
+        later category, is the success.
+    {shared}
+    """
+
+    _title = "probit"
+
+    def _learn(self, table: Table) -> Outcome:
+        return learn_binary(table[self._outcomes[0]], self._dimension(1.0))

@@ -1,0 +1,73 @@
+"""A continuous outcome that is censored at known limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcmp._common import Floats
+from skcmp._data.column import Column
+from skcmp._data.table import Table
+from skcmp.equations._equation import Equation, check_limits
+from skcmp.equations._outcome import Limit, Observation, Outcome, read_limits
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CensoredOutcome(Outcome):
+    censoring: tuple[Limit, Limit]
+
+    shows_latent = True
+
+    def limits(self, table: Table) -> tuple[Floats, Floats]:
+        left, right = read_limits(self.censoring, table)
+        if count := np.count_nonzero(left >= right):
+            raise ValueError(
+                f"For {self.columns[0]!r}, left={self.censoring[0]!r} is not below "
+                f"right={self.censoring[1]!r} on {count:,} rows."
+            )
+        return left, right
+
+    def observe(self, table: Table) -> Observation:
+        left, right = self.limits(table)
+        values = np.clip(table[self.columns[0]].numbers(), left, right)
+        return Observation.between(
+            np.where(values == left, -np.inf, values), np.where(values == right, np.inf, values)
+        )
+
+    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+        return [Column(self.columns[0], np.clip(latent[0], *self.limits(table)))]
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Tobit(Equation):
+    """A censored outcome: ``y*`` clipped to its limits.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"hours ~ educ + kids"``.
+    left, right : float or str, optional
+        The limits, as numbers or columns; give at least one. A value at or past a limit is
+        censored there. A missing value in a column is no limit.
+    {shared}
+    """
+
+    left: Limit = None
+    right: Limit = None
+
+    _title = "tobit"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_limits((self.left, self.right), "Tobit's (left, right)")
+
+    @property
+    def _other_columns(self) -> tuple[str, ...]:
+        limits = tuple(limit for limit in (self.left, self.right) if isinstance(limit, str))
+        return super()._other_columns + limits
+
+    def _learn(self, table: Table) -> Outcome:
+        return CensoredOutcome(
+            columns=self._outcomes,
+            dimensions=self._dimension(None),
+            censoring=(self.left, self.right),
+        )

@@ -1,0 +1,17 @@
+"""scikit-learn's own checks of its estimator contract."""
+
+import pytest
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
+
+EXPECTED_FAILURES = {}
+
+
+@pytest.mark.filterwarnings("ignore")
+@parametrize_with_checks(
+    [MultivariateProbit(), HeckmanSelection(), IVTobit(), ExtendedProbit(), GeneralCMP()],
+    expected_failed_checks=lambda estimator: EXPECTED_FAILURES.get(type(estimator), {}),
+)
+def test_scikit_learn_check(estimator, check):
+    check(estimator)
