@@ -1,6 +1,7 @@
 """Array types, stated limits and the wording that error messages share."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
@@ -8,9 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
-Integers: TypeAlias = NDArray[np.intp]
-Mask: TypeAlias = NDArray[np.bool_]
+# The names tell the reader the element type; NumPy's stubs lose it in too many functions to check.
+Floats: TypeAlias = NDArray[Any]
+Integers: TypeAlias = NDArray[Any]
+Mask: TypeAlias = NDArray[Any]
 
 LIMITS = {
     "equations": 100,
@@ -49,7 +51,7 @@ def is_integer(value: object) -> bool:
 
 def is_number(value: Any) -> bool:
     """Whether `value` is a real number other than a bool or NaN."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not np.isnan(value)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
 
 
 def label_text(label: Any) -> str:

@@ -5,7 +5,11 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
 
-EXPECTED_FAILURES = {}
+_HAS_PROBABILITIES = "check_regressors_no_decision_function"
+EXPECTED_FAILURES = {
+    HeckmanSelection: {_HAS_PROBABILITIES: "the model also gives the probability of selection"},
+    IVTobit: {_HAS_PROBABILITIES: "the model also gives the probability of censoring"},
+}
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -12,7 +12,9 @@ import pandas as pd
 
 from skcmp._common import Floats, Integers, Mask, listing
 
-_NUMBER_AS_TEXT = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+_NUMBER_AS_TEXT = re.compile(
+    r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
+)
 _DATE_AS_TEXT = re.compile(r"\s*\d{1,4}[-/]\d{1,2}[-/]\d{1,4}([ T][\d:.]+Z?)?\s*")
 _LARGEST_EXACT_INTEGER = 2**53
 _NUMBER_TYPES = {"number": np.float64, "integer": np.int64, "boolean": np.bool_}

@@ -44,7 +44,7 @@ class Table:
         if name in self._sources:
             return
         advice = nearest(name, self._sources)
-        if not self.named and not re.fullmatch(r"[xy]\d*", name):
+        if not self.named and not re.fullmatch(r"x\d+|y\d*", name):
             advice = (
                 "X came as an array without names: give positions (x0, x1, ... in a formula), or, "
                 'in a Pipeline, call set_output(transform="pandas").'

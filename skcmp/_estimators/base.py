@@ -64,7 +64,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
 
     def _store_shared_options(self, arguments: dict[str, Any]) -> None:
         """Keep the constructor's arguments that are options of every estimator, as they are."""
-        vars(self).update(
+        self.__dict__.update(
             {own.name: arguments[own.name] for own in fields(Options) if own.name in arguments}
         )
 
@@ -170,8 +170,8 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         )
         progress.finish(attributes)
         for name in ("coef_", "intercept_", "feature_names_in_"):
-            vars(self).pop(name, None)
-        vars(self).update(attributes)
+            self.__dict__.pop(name, None)
+        self.__dict__.update(attributes)
         return self
 
     def _read_training_y(self, y: Any, n_rows: int) -> Table:
@@ -214,9 +214,10 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         """A classifier's labels; for several outcomes, of shape (outcomes, 2)."""
         if not is_classifier(self):
             raise AttributeError(
-                f"{type(self).__name__} is not a classifier, and has no classes_. For out-of-fold selection or "
-                "treatment probabilities, use skcmp.model_selection.cross_val_proba: cross_val_predict "
-                "would encode y as labels."
+                f"{type(self).__name__} is not a classifier, and has no classes_. For out-of-fold "
+                "selection or treatment probabilities, use "
+                "skcmp.model_selection.cross_val_proba: cross_val_predict would encode y as "
+                "labels."
             )
         check_is_fitted(self)
         labels = [self._model.system.components[k].outcome.labels for k in self._classified()]
@@ -238,7 +239,8 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             return table
         if len(table.names) != len(known):
             raise ValueError(
-                f"X has {len(table.names)} features, but {type(self).__name__} is expecting {len(known)} features as input."
+                f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
+                f"{len(known)} features as input."
             )
         return read_features(X, known)
 
@@ -280,7 +282,8 @@ def _targets(system: System, in_y: list[str], level_weights: Mapping[str, str]) 
         }
     if unused := [name for name in in_y if name not in used]:
         raise ValueError(
-            f"y has the column {listing(unused)}, which no equation uses. Drop it, or give it an equation."
+            f"y has the column {listing(unused)}, which no equation uses. Drop it, or give it an "
+            "equation."
         )
     targets = tuple(
         k

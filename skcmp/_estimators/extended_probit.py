@@ -175,7 +175,8 @@ class ExtendedProbit(Estimator):
             raise ValueError("interact does not apply without a treatment.")
         random = dict.fromkeys(groups, "1") or None
         main = _PotentialProbit(
-            f"{quote(self._main_outcome(outcomes))} ~ {self._right_side(features, outcomes, treatment, groups)}",
+            f"{quote(self._main_outcome(outcomes))} ~ "
+            f"{self._right_side(features, outcomes, treatment, groups)}",
             treatment=treatment if self.interact else None,
             where=self._selected(table),
             errors_by=self._errors_by(table, treatment),
@@ -206,7 +207,8 @@ class ExtendedProbit(Estimator):
             joining[treatment] = len(table[treatment].distinct()) > 2
         if self.features is None and self._auxiliary():
             raise ValueError(
-                "features is required once there are other equations, so that instruments stay out. Use [] for none."
+                "features is required once there are other equations, so that instruments stay "
+                "out. Use [] for none."
             )
         if isinstance(self.features, str) and self.features not in features:
             own, mentioned = (
@@ -254,7 +256,8 @@ class ExtendedProbit(Estimator):
             return table.resolve(self.pocorrelation, "pocorrelation") or None
         if self.pocorrelation and treatment is None:
             raise ValueError(
-                "pocorrelation=True does not apply without a treatment. List discrete covariates instead."
+                "pocorrelation=True does not apply without a treatment. List discrete covariates "
+                "instead."
             )
         return [treatment] if self.pocorrelation and treatment else None
 
@@ -262,6 +265,7 @@ class ExtendedProbit(Estimator):
 def _checked(equation: Any, option: str, types: tuple[type[Equation], ...]) -> Equation:
     if not isinstance(equation, types):
         raise ValueError(
-            f"{option} takes equations of the types {listing(own.__name__ for own in types)}, not {equation!r}."
+            f"{option} takes equations of the types {listing(own.__name__ for own in types)}, not "
+            f"{equation!r}."
         )
     return equation

@@ -112,7 +112,8 @@ class GeneralCMP(Estimator):
             equations = self._given_equations()
         if not equations or not all(isinstance(own, Equation) for own in equations):
             raise ValueError(
-                f"equations must be a list such as [Probit('y ~ x')], from skcmp.equations, not {self.equations!r}."
+                "equations must be a list such as [Probit('y ~ x')], from skcmp.equations, not "
+                f"{self.equations!r}."
             )
         for option, default in (("quadrature_points", 12), ("re_draws", None)):
             if getattr(self, option) != default and not any(own.random for own in equations):

@@ -165,7 +165,8 @@ class HeckmanSelection(Estimator):
         ):
             if not (outcomes[switch].values == 1).any():
                 raise ValueError(
-                    f"No row is selected: {name!r} is unselected_value={self.unselected_value!r} on every one."
+                    f"No row is selected: {name!r} is unselected_value={self.unselected_value!r} "
+                    "on every one."
                 )
             selective = (outcomes[switch].values == 0).any()
             selection += (
@@ -195,8 +196,9 @@ class HeckmanSelection(Estimator):
             if own.where is None
         ]
         message = (
-            f"Every row of {listing(unselective)} is selected, so it is fitted without a selection equation. "
-            f"Mark the unselected rows with unselected_value={self.unselected_value!r}."
+            f"Every row of {listing(unselective)} is selected, so it is fitted without a "
+            "selection equation. Mark the unselected rows with "
+            f"unselected_value={self.unselected_value!r}."
         )
         return [Finding(IdentificationWarning, message)] if unselective else []
 

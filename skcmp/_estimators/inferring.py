@@ -186,7 +186,8 @@ class Estimator(PredictingEstimator):
         results, table = _results_of(self), self._read_features(X)
         if kind == "linear_se":
             raise ValueError(
-                "margins has no kind='linear_se'. Use kind='linear', which comes with standard errors."
+                "margins has no kind='linear_se'. Use kind='linear', which comes with standard "
+                "errors."
             )
         if event is None:
             quantity = self._quantity(

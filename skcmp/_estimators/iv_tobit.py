@@ -106,7 +106,8 @@ class IVTobit(Estimator):
             )
         if both := set(endogenous) & set(instruments):
             raise ValueError(
-                f"{listing(sorted(both))} is in both endogenous and instruments. An instrument must be exogenous."
+                f"{listing(sorted(both))} is in both endogenous and instruments. An instrument "
+                "must be exogenous."
             )
         limits = [limit for limit in (self.left, self.right) if isinstance(limit, str)]
         regressors = default_features(features, outcomes, [*instruments, *limits])

@@ -104,7 +104,8 @@ class PredictingEstimator(SystemEstimator):
         if kind == "expected":
             if quantity.outcomes.dtype.kind not in "biuf":
                 raise ValueError(
-                    f"kind='expected' needs numeric labels, which {variable.name!r} lacks. Use predict_event_proba."
+                    f"kind='expected' needs numeric labels, which {variable.name!r} lacks. Use "
+                    "predict_event_proba."
                 )
             return [quantity.outcomes @ values]
         best = np.where(np.isnan(values).any(axis=0), -1, values.argmax(axis=0))

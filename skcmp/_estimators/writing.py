@@ -16,7 +16,8 @@ def formula(outcome: str, columns: Sequence[str], intercept: bool) -> str:
 def only_outcome(names: list[str], estimator: str) -> str:
     if len(names) != 1:
         raise ValueError(
-            f"{estimator} has one outcome, so y should be a 1d array, but it has the columns {listing(names)}."
+            f"{estimator} has one outcome, so y should be a 1d array, but it has the columns "
+            f"{listing(names)}."
         )
     return names[0]
 
@@ -25,8 +26,8 @@ def default_features(features: Table, outcomes: Table, without: Sequence[str] = 
     """All columns of X but some, provided that no outcome is among them."""
     if both := [name for name in outcomes.names if name in features and name not in without]:
         raise ValueError(
-            f"{listing(both)} is an outcome and also a column of X, so it would be its own regressor. "
-            "Drop it from X, rename it, or list the features."
+            f"{listing(both)} is an outcome and also a column of X, so it would be its own "
+            "regressor. Drop it from X, rename it, or list the features."
         )
     return [name for name in features.names if name not in without]
 

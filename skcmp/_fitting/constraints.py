@@ -64,7 +64,8 @@ def _sides(text: str, spellings: Mapping[str, int], names: Sequence[str]) -> lis
         else:
             word = _WORD.findall(rest)[0].strip("`")
             raise ValueError(
-                f"The constraint {text!r} names {word!r}, which is no parameter. {nearest(word, names)}"
+                f"The constraint {text!r} names {word!r}, which is no parameter. "
+                f"{nearest(word, names)}"
             )
         rest = rest[length:].lstrip()
     return " ".join(tokens).split("=")

@@ -132,14 +132,23 @@ class Diagnosis:
             members = np.abs(vector) > 0.1
             singular |= self._mask(positions[np.ix_(members, members)]) & self.free
         extreme |= singular & (np.abs(self.natural) > 1 - 10 * barrier.threshold)
-        advice = "Other standard errors take that as given. Look for outcomes that determine each other or an empty cell, or fix a correlation through constraints."
+        advice = (
+            "Other standard errors take that as given. Look for outcomes that determine each "
+            "other or an empty cell, or fix a correlation through constraints."
+        )
         for position in np.flatnonzero(extreme):
             pair, sign = self._pair(position), int(np.sign(self.natural[position]))
-            message = f"The correlation {self.layout.names[position]!r} of {pair} is at its boundary of {sign}. {advice}"
+            message = (
+                f"The correlation {self.layout.names[position]!r} of {pair} is at its boundary of "
+                f"{sign}. {advice}"
+            )
             yield Finding(BoundaryWarning, message, self._explain(self._mask(position)), "boundary")
         if (singular & ~extreme).any():
             names = self._explain(singular & ~extreme)
-            message = f"The correlations {listing(names)} are at a boundary: their matrix is singular. {advice}"
+            message = (
+                f"The correlations {listing(names)} are at a boundary: their matrix is singular. "
+                f"{advice}"
+            )
             yield Finding(BoundaryWarning, message, names, "boundary")
 
     def _pair(self, position: int) -> str:
@@ -152,8 +161,9 @@ class Diagnosis:
         if self.unexplained.any():
             names = self._explain(self.unexplained.copy())
             message = (
-                f"The Hessian is singular: the likelihood is flat, or not concave, in {listing(names, 12)}. "
-                "The data do not identify these parameters, so they have no standard errors. Add "
-                "an instrument, an exclusion or a constraint, or simplify their equations."
+                "The Hessian is singular: the likelihood is flat, or not concave, in "
+                f"{listing(names, 12)}. The data do not identify these parameters, so they have "
+                "no standard errors. Add an instrument, an exclusion or a constraint, or "
+                "simplify their equations."
             )
             yield Finding(IdentificationWarning, message, names, "not identified")

@@ -104,10 +104,14 @@ class Identification:
         )
         if len(excluded) + shifters < len(linear) and not self._restricted(k):
             raise ValueError(
-                f"{lacks} It is not identified: add an instrument for each, or fix their correlations."
+                f"{lacks} It is not identified: add an instrument for each, or fix their "
+                "correlations."
             )
         if len(excluded) + shifters < len(outcomes):
-            yield f"{lacks} It is identified only by its functional form or constraints. Add an instrument."
+            yield (
+                f"{lacks} It is identified only by its functional form or constraints. Add an "
+                "instrument."
+            )
         elif excluded:
             exogenous = [place for place in own.values() if not self._endogenous_reads(k, place)]
             for i in sorted(endogenous):
@@ -115,8 +119,9 @@ class Identification:
                 if strength < _WEAK_F:
                     yield (
                         f"The instruments {listing(excluded)} of {self._name(i)!r} in equation "
-                        f"{self._name(k)!r} are weak: the first-stage F is {strength:.2f}, under 10. "
-                        "Estimates may be biased and their standard errors too small. Find stronger ones."
+                        f"{self._name(k)!r} are weak: the first-stage F is {strength:.2f}, under "
+                        "10. Estimates may be biased and their standard errors too small. Find "
+                        "stronger ones."
                     )
 
     def _enters_linearly(self, source: int, k: int, terms: dict[str, tuple[int, int]]) -> bool:
@@ -185,7 +190,8 @@ class Identification:
                 yield (
                     f"Equation {self._name(k)!r} has every regressor of its selection equation "
                     f"{self._name(i)!r}, so their correlation is identified only by the normal "
-                    "distribution's shape. Add an exclusion: a regressor that moves selection alone."
+                    "distribution's shape. Add an exclusion: a regressor that moves selection "
+                    "alone."
                 )
 
     def _alternatives(self, k: int) -> Iterator[str]:
@@ -221,5 +227,6 @@ class Identification:
             )
             raise ValueError(
                 f"The Latent equation {self._name(k)!r} is not identified: its variance cannot be "
-                f"told from the errors of its indicators, {listing(map(self._name, indicators))}. {advice}."
+                f"told from the errors of its indicators, {listing(map(self._name, indicators))}. "
+                f"{advice}."
             )

@@ -111,7 +111,8 @@ def random_generator(random_state: Any) -> np.random.Generator:
         return np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
     except ValueError as error:
         raise ValueError(
-            f"random_state must be None, an integer of at least 0 or a generator, not {random_state!r}."
+            "random_state must be None, an integer of at least 0 or a generator, not "
+            f"{random_state!r}."
         ) from error
 
 

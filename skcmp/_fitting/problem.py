@@ -52,7 +52,7 @@ class Problem:
         live = ~space.fixed | (space.origin != 0)
         self.findings = self.whitening.findings(system)
         self.findings += Identification(system, sample, ~space.fixed, live, constrained).check()
-        centring, barrier = sample.centring(system.indices, len(layout)), Barrier.of(system, sample)
+        centring, barrier = sample.centring(system), Barrier.of(system, sample)
         rough = Objective(
             likelihood,
             coarse(accuracy),
@@ -111,15 +111,15 @@ class Problem:
         working = np.where(given, layout.working(natural), self.anchor)
         if len(invalid := np.flatnonzero(~np.isfinite(working))):
             raise ValueError(
-                f"start has no valid value for {listing(layout.names[k] for k in invalid)}: each must "
-                "be finite, a sigma above 0, and a rho strictly between -1 and 1."
+                f"start has no valid value for {listing(layout.names[k] for k in invalid)}: each "
+                "must be finite, a sigma above 0, and a rho strictly between -1 and 1."
             )
         z = self._feasible(working, given)
         moved = given & ~np.isclose(space.working(z), working, rtol=1e-6, atol=1e-7)
         if self.options.max_iter == 0 and moved.any():
             raise ValueError(
-                f"The values of {listing(layout.names[k] for k in np.flatnonzero(moved))} in start break the "
-                "constraints, so the model cannot be evaluated there."
+                f"The values of {listing(layout.names[k] for k in np.flatnonzero(moved))} in "
+                "start break the constraints, so the model cannot be evaluated there."
             )
         return z, given
 

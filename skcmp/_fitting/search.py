@@ -286,9 +286,10 @@ class Fit:
             opening, category = "The likelihood has a second maximum", IdentificationWarning
         return Finding(
             category,
-            f"{opening}, {values[0]:.2f} at {name} = {there[position]:.3f}. Reported is the highest interior one, "
-            f"{values[1]:.2f} at {here[position]:.3f}. This can mean errors that are not normal, or a weak "
-            f"exclusion. To get the other, pass start={{{name!r}: {np.clip(there[position], -0.999, 0.999):.3f}}}.",
+            f"{opening}, {values[0]:.2f} at {name} = {there[position]:.3f}. Reported is the "
+            f"highest interior one, {values[1]:.2f} at {here[position]:.3f}. This can mean errors "
+            "that are not normal, or a weak exclusion. To get the other, pass "
+            f"start={{{name!r}: {np.clip(there[position], -0.999, 0.999):.3f}}}.",
         )
 
     def _oriented(self, peak: Peak) -> Peak:
@@ -349,9 +350,11 @@ class Fit:
             )
         if not check.within(10):
             message = (
-                f"The quadrature has not settled at quadrature_points={peak.objective.accuracy.points}: more points move "
-                f"the log likelihood by {check.value_change:.2g} and an estimate by {check.largest_move:.2g} "
-                "standard errors. Raise quadrature_points, try re_draws, or use fewer random effects."
+                "The quadrature has not settled at "
+                f"quadrature_points={peak.objective.accuracy.points}: more points move the log "
+                f"likelihood by {check.value_change:.2g} and an estimate by "
+                f"{check.largest_move:.2g} standard errors. Raise quadrature_points, try "
+                "re_draws, or use fewer random effects."
             )
             self.findings.append(Finding(ConvergenceWarning, message))
         return peak
@@ -407,6 +410,6 @@ class Fit:
             )
         return Finding(
             ConvergenceWarning,
-            f"The fit did not converge: the search {reason}, about {np.sqrt(decrement):.2g} standard errors from a "
-            f"maximum. Do not use these estimates. {advice}.",
+            f"The fit did not converge: the search {reason}, about {np.sqrt(decrement):.2g} "
+            f"standard errors from a maximum. Do not use these estimates. {advice}.",
         )

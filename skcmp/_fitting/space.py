@@ -13,7 +13,7 @@ from skcmp._fitting.constraints import Equalities, contradiction
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Working parameters are ``origin + basis @ z``; `inverse` maps a change in them to one in z."""
+    """Working parameters are ``origin + basis @ z``; `inverse` maps a change in them to z."""
 
     origin: Floats
     basis: Floats
@@ -33,7 +33,7 @@ class Space:
     @property
     def fixed(self) -> Mask:
         """The parameters that cannot move."""
-        return ~self.basis.any(axis=1)
+        return np.count_nonzero(self.basis, axis=1) == 0
 
     def working(self, z: Floats) -> Floats:
         return self.origin + self.basis @ z
@@ -62,7 +62,7 @@ class Space:
         z = np.linalg.lstsq(rows, target, rcond=1e-11)[0]
         unmet = np.abs(rows @ z - target) > 1e-8 * (1 + np.abs(target).max())
         if unmet.any():
-            involved = np.flatnonzero(matrix[unmet].any(axis=0))
+            involved = np.flatnonzero(matrix[unmet].any(axis=0)).tolist()
             raise contradiction(
                 [texts[k] for k in np.flatnonzero(unmet)], [names[k] for k in involved]
             )

@@ -96,12 +96,10 @@ class Whitening:
             if own.scale is not None:
                 weights = sample.weights_on(own.needed.mask)
                 means = np.average(own.scale, axis=1, weights=weights)
+                centred = own.scale - means[:, None]
+                means += 0.0 if own.scale_means is None else own.scale_means
                 scales[k] = whiten(
-                    own.scale - means[:, None],
-                    means,
-                    weights,
-                    True,
-                    protected[component.scale_positions],
+                    centred, means, weights, True, protected[component.scale_positions]
                 )
                 dropped[component.scale_positions] = ~scales[k].kept
         return cls(indices, scales, dropped)

@@ -43,7 +43,8 @@ def wald_test(estimates: Estimates, constraints: Any) -> ChiSquareTest:
     names = [name for name, used in zip(layout.names, involved, strict=True) if used]
     if flagged := [name for name in names if name in estimates.flags]:
         raise ValueError(
-            f"{listing(flagged)} has no standard error ({estimates.flags[flagged[0]]}), so it cannot be tested."
+            f"{listing(flagged)} has no standard error ({estimates.flags[flagged[0]]}), so it "
+            "cannot be tested."
         )
     if np.linalg.matrix_rank(
         np.column_stack([matrix[:, involved], values])
@@ -52,7 +53,8 @@ def wald_test(estimates: Estimates, constraints: Any) -> ChiSquareTest:
     test = wald(estimates, matrix, values)
     if test is None:
         raise ValueError(
-            f"{listing(texts)} cannot be tested: the model's own constraints settle it, or there are too few clusters."
+            f"{listing(texts)} cannot be tested: the model's own constraints settle it, or there "
+            "are too few clusters."
         )
     return test
 
@@ -80,8 +82,8 @@ def lr_test(full: Results, restricted: Results) -> ChiSquareTest:
     if len(first) != len(second) or not np.allclose(first, second, rtol=1e-11, atol=1e-9):
         raise ValueError(
             f"The two fits have different samples ({full.facts.n_observations:,.0f} and "
-            f"{restricted.facts.n_observations:,.0f} rows): a likelihood-ratio test needs the same outcomes, "
-            "on the same rows in the same order, with the same weights."
+            f"{restricted.facts.n_observations:,.0f} rows): a likelihood-ratio test needs the "
+            "same outcomes, on the same rows in the same order, with the same weights."
         )
     if not (full.converged and restricted.converged):
         raise ValueError("A likelihood-ratio test needs two fits that converged.")
@@ -91,8 +93,8 @@ def lr_test(full: Results, restricted: Results) -> ChiSquareTest:
     )
     if df <= 0:
         raise ValueError(
-            f"The restricted model must have fewer free parameters, but has {restricted.n_free} against "
-            f"{full.n_free}. Call full.lr_test(restricted)."
+            f"The restricted model must have fewer free parameters, but has {restricted.n_free} "
+            f"against {full.n_free}. Call full.lr_test(restricted)."
         )
     if statistic < (-1.0 if full.n_draws or full.quadrature_points else -1e-4):
         raise ValueError(

@@ -136,7 +136,8 @@ class Margins:
         for name in at:
             if str(name) not in self.features or str(name) in self._drawn():
                 raise ValueError(
-                    f"at names {name!r}, which is no regressor of this prediction. {nearest(str(name), self.features)}"
+                    f"at names {name!r}, which is no regressor of this prediction. "
+                    f"{nearest(str(name), self.features)}"
                 )
         for key in itertools.product(*(at[name] for name in varied)):
             values = {**at, **dict(zip(varied, key, strict=True))}

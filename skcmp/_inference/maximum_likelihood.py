@@ -88,8 +88,8 @@ def _simulation_error(
         return noise, []
     option = "n_draws" if options.re_draws is None else "re_draws"
     message = (
-        f"Simulation error is {share.max():.0%} of the standard error of {estimates.layout.names[share.argmax()]!r}. "
-        f"Raise {option}."
+        f"Simulation error is {share.max():.0%} of the standard error of "
+        f"{estimates.layout.names[share.argmax()]!r}. Raise {option}."
     )
     return noise, [Finding(None, message)]
 

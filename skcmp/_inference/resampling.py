@@ -60,7 +60,8 @@ def check_replicates(kind: str, sampling: Sampling) -> None:
         )
     if kind in ("jackknife", "bootstrap") and (sampling.copies % 1).any():
         raise ValueError(
-            f"cov_type={kind!r} cannot resample fractional frequencies. Use weight_type='probability'."
+            f"cov_type={kind!r} cannot resample fractional frequencies. Use "
+            "weight_type='probability'."
         )
 
 
@@ -88,7 +89,8 @@ def resampled_covariance(
     good = np.array([replicate is not None for replicate in replicates])
     if good.sum() < 2:
         raise ValueError(
-            f"{total - good.sum()} of {total} {kind} replicates failed. Simplify the model, or use cov_type='robust'."
+            f"{total - good.sum()} of {total} {kind} replicates failed. Simplify the model, or "
+            "use cov_type='robust'."
         )
     values = np.array([replicate for replicate in replicates if replicate is not None])
     values -= values[0]
@@ -100,8 +102,9 @@ def resampled_covariance(
     if good.all():
         return covariance, [Finding(None, f"All {total} {kind} replicates succeeded.")]
     message = (
-        f"{total - good.sum()} of {total} {kind} replicates failed and are left out, so the standard errors may be "
-        "too small. Look for rare outcomes or categories, or use cov_type='robust'."
+        f"{total - good.sum()} of {total} {kind} replicates failed and are left out, so the "
+        "standard errors may be too small. Look for rare outcomes or categories, or use "
+        "cov_type='robust'."
     )
     return covariance, [Finding(ConvergenceWarning, message)]
 

@@ -40,7 +40,8 @@ class Estimates(NamedTuple):
         """With zeros for flagged parameters."""
         if self.cov is None:
             raise ValueError(
-                "The model was fitted with cov_type=None, so it has no standard errors. Refit with another."
+                "The model was fitted with cov_type=None, so it has no standard errors. Refit "
+                "with another."
             )
         return self.cov * np.outer(~self.flagged(), ~self.flagged())
 

@@ -134,11 +134,11 @@ def _check_sizes(
     if len(lonely) and strata is not None:
         labels = strata.take(rows[np.isin(stratum, lonely)]).distinct()
         raise ValueError(
-            f"The stratum {listing(labels)} has only one cluster, so its variance cannot be estimated. "
-            "Merge it with a similar stratum."
+            f"The stratum {listing(labels)} has only one cluster, so its variance cannot be "
+            "estimated. Merge it with a similar stratum."
         )
     if len(lonely):
         raise ValueError(
-            "This cov_type needs at least two clusters, or rows (n_samples=1). Frequency weights that sum to "
-            "1 or less count as one row: use weight_type='probability'."
+            "This cov_type needs at least two clusters, or rows (n_samples=1). Frequency weights "
+            "that sum to 1 or less count as one row: use weight_type='probability'."
         )

@@ -45,7 +45,8 @@ def treatment_effects(
     received = table[treatment].encode(levels)
     if model.missing == "raise" and (received < 0).any():
         raise ValueError(
-            f"The treatment {treatment!r} is missing (NaN) on {(received < 0).sum():,} rows. Leave them out."
+            f"The treatment {treatment!r} is missing (NaN) on {(received < 0).sum():,} rows. "
+            "Leave them out."
         )
     weights = (received >= 0) * (1.0 if weights is None else weights)
     everyone, treated = _potential_outcomes(system, target, table, treatment)
@@ -80,7 +81,8 @@ def _levels(
         levels = variable.classes(system)
         if levels is None:
             raise ValueError(
-                f"The treatment {treatment!r} must be binary or ordered. For a continuous one, use margins."
+                f"The treatment {treatment!r} must be binary or ordered. For a continuous one, "
+                "use margins."
             )
         return (
             levels
@@ -112,8 +114,8 @@ def _potential_outcomes(
     """The outcome given the endogenous covariates; and given the treatment's own error too."""
     if not _depends_on(system, target, treatment):
         raise ValueError(
-            f"The treatment {treatment!r} does not enter equation {target.name!r}. For switching regimes, "
-            "let equation name their outcome."
+            f"The treatment {treatment!r} does not enter equation {target.name!r}. For switching "
+            "regimes, let equation name their outcome."
         )
     assignment = [variable_of_column(system, treatment)] if treatment in system.modelled else []
     held = [

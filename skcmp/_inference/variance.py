@@ -50,8 +50,9 @@ class Variance:
             own is not None and (own % 1).any() for own in layers
         )
         message = (
-            "The weights are not whole numbers, but weight_type='frequency' counts them as repeated rows. "
-            "If they are sampling weights, the standard errors need weight_type='probability'."
+            "The weights are not whole numbers, but weight_type='frequency' counts them as "
+            "repeated rows. If they are sampling weights, the standard errors need "
+            "weight_type='probability'."
         )
         return cls(
             kind, sampling, designed, [Finding(UserWarning, message)] if fractional and kind else []
@@ -69,7 +70,8 @@ class Variance:
         if self.kind is None:
             return None, []
         if self.kind in ("bootstrap", "jackknife"):
-            assert self.sampling is not None and maximum.point.information is not None
+            assert self.sampling is not None
+            assert maximum.point.information is not None
             refit = LikelihoodRefit(objective, z, maximum.point.information, layout)
             return resampled_covariance(self.kind, refit, self.sampling, options, progress)
         covariance = (
@@ -114,6 +116,7 @@ def _inverse_outer_product(maximum: Maximum) -> Floats:
     model = Quadratic(informed.T @ outer @ informed)
     if model.raw.min(initial=1.0) <= 1e-12 * model.raw.max(initial=0.0):
         raise ValueError(
-            "cov_type='opg' fails here: there are too few rows or groups for so many parameters. Use 'oim'."
+            "cov_type='opg' fails here: there are too few rows or groups for so many parameters. "
+            "Use 'oim'."
         )
     return informed @ model.inverse @ informed.T

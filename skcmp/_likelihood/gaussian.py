@@ -133,7 +133,8 @@ def integrate(
     """
     unused = np.empty(0)
     if len(part.lower) == 0:
-        assert part.log_density is not None and part.pull is not None
+        assert part.log_density is not None
+        assert part.pull is not None
         d_cov = _density_by_cov(part, 0.5 * part.pull) if order > 1 else unused
         return Derivatives(part.log_density, part.pull, d_cov, part.lower, part.upper)
     box = evaluate_box(part.lower, part.upper, rows_last(part.cov), rule, keys, plan, order > 0)
@@ -152,5 +153,6 @@ def integrate(
 
 
 def _density_by_cov(part: Conditioned, right: Floats) -> Floats:
-    assert part.pull is not None and part.precision is not None
+    assert part.pull is not None
+    assert part.precision is not None
     return part.pull[:, None] * right - 0.5 * rows_last(part.precision)

@@ -177,7 +177,8 @@ class _Evaluation:
 
     def _nodes(self, posteriors: list[Posterior]) -> list[tuple[Floats, Floats, Floats]]:
         """For each level: the paths' u, the rule's weights, and log(prior / approximation)."""
-        answer, away, centre = [], np.zeros((1, 1, 0)), np.zeros((1, 0))
+        away: Floats = np.zeros((1, 1, 0))
+        answer, centre = [], np.zeros((1, 0))
         for depth, (level, (mode, gain, root)) in enumerate(
             zip(self.levels, posteriors, strict=True)
         ):
@@ -233,7 +234,7 @@ class _Evaluation:
 
     def total(self, posteriors: list[Posterior]) -> Total:
         units = self.units(posteriors, 2)
-        return Total(units.values @ units.weights, units.scores @ units.weights)
+        return Total(float(units.values @ units.weights), units.scores @ units.weights)
 
     def units(self, posteriors: list[Posterior], order: int) -> Units:
         integral, gradients = self.integrate(posteriors, order)

@@ -2,7 +2,7 @@
 
 Designs and continuous outcomes are centred, so that no sum loses digits to a large mean. The
 likelihood's parameters are therefore the working ones followed by one constant for each latent
-variable, which takes the place of its intercept.
+variable, which takes the place of its intercept. Cuts, or a sigma, likewise take up the means.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from skcmp._common import Floats, Integers, Mask
 from skcmp._data.table import Table
 from skcmp._model.components import needed_rows, referenced_rows
 from skcmp._model.grouping import Grouping, group_rows, rescale_within
-from skcmp._model.system import Component, Index, RandomLevel
+from skcmp._model.system import Component, Index, RandomLevel, System
 from skcmp._model.weights import RESCALED, Weights
 from skcmp.equations._outcome import Observation, read_limits
 
@@ -63,7 +63,8 @@ class OutcomeData:
     """What is known of an equation on its own `rows`, and on the rows where it is `needed`.
 
     `guess` is a rough value of a continuous latent outcome, `centre` its mean and `spread` its
-    standard deviation; for other outcomes they are None, 0 and 1.
+    standard deviation; for other outcomes they are None, 0 and 1. `scale` is the design of the
+    error's log sd, centred by `scale_means` where there is a sigma to take them up.
     """
 
     rows: Subset
@@ -75,6 +76,7 @@ class OutcomeData:
     needed: Subset
     variant: Integers
     scale: Floats | None
+    scale_means: Floats | None
 
 
 class Sample:
@@ -89,7 +91,8 @@ class Sample:
         weights: Weights,
     ) -> None:
         self.table, self.present, self.given_weights = table, present, weights
-        self.n_rows, self.used = table.n_rows, present.any(axis=0)
+        self.n_rows = table.n_rows
+        self.used: Mask = np.logical_or.reduce(present)
         self.weights = weights.rows
         if weights.rows is not None and weights.kind == "analytic":
             self.weights = weights.rows / weights.rows[self.used].mean()
@@ -125,6 +128,10 @@ class Sample:
             centre = float(np.average(guess, weights=weights))
             spread = float(np.sqrt(np.average((guess - centre) ** 2, weights=weights)))
         scale = component.scale.matrix(needed)[1:] if component.scale and needed.n_rows else None
+        scale_means = None
+        if scale is not None and component.outcome.dimensions[0].sd is None:
+            scale_means = scale.mean(axis=1)
+            scale -= scale_means[:, None]
         return OutcomeData(
             Subset(present),
             observation,
@@ -135,6 +142,7 @@ class Sample:
             Subset(present | referenced),
             component.variants.of(needed),
             scale,
+            scale_means,
         )
 
     def _index(self, index: Index, component: Component, needed: Mask) -> IndexData:
@@ -169,16 +177,28 @@ class Sample:
                 effect.design.matrix(rows)[effect.row] if rows.n_rows else np.empty(0)
             )
 
-    def centring(self, indices: Sequence[Index], size: int) -> tuple[Floats, Floats]:
+    def centring(self, system: System) -> tuple[Floats, Floats]:
         """M and c such that the likelihood's parameters are ``M @ working + c``."""
-        constants = np.zeros((len(indices), size + 1))
-        for row, index, data in zip(constants, indices, self.indices, strict=True):
+        size = len(system.layout)
+        matrix = np.eye(size + len(system.indices), size + 1)
+        matrix[size:] = 0.0
+        for row, index, data in zip(matrix[size:], system.indices, self.indices, strict=True):
             row[index.positions] = np.append(1.0, data.means)
             for source, position in (index.links | index.absorbed).items():
                 row[position] = self.centres[source]
-        return np.vstack([np.eye(size), constants[:, :size]]), np.append(
-            np.zeros(size), -self.centres
-        )
+        sources = {source for index in system.indices for source in index.links}
+        for component, own in zip(system.components, self.outcomes, strict=True):
+            j = component.dimensions[0]
+            anchored = (
+                j in sources or own.truncation is not None or system.indices[j].intercept >= 0
+            )
+            if len(component.cuts) and not anchored:
+                matrix[component.cuts] -= matrix[size + j]
+                matrix[size + j] = 0.0
+            if own.scale_means is not None:
+                sigmas = system.errors.sd_positions[system.errors_of(j)]
+                matrix[np.ix_(sigmas, component.scale_positions)] = own.scale_means
+        return matrix[:, :size], np.append(np.zeros(size), -self.centres)
 
 
 def _guess(observation: Observation) -> Floats:

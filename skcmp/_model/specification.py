@@ -191,9 +191,9 @@ def select_rows(
             gaps = table[column].missing & needed
             if missing == "raise" and gaps.any():
                 raise ValueError(
-                    f"Column {column!r} is missing (NaN) on {gaps.sum():,} of the {rows.sum():,} rows "
-                    f"that equation {own.name!r} uses. Fill it in, or pass missing='drop' to take "
-                    "those rows out of the equation."
+                    f"Column {column!r} is missing (NaN) on {gaps.sum():,} of the {rows.sum():,} "
+                    f"rows that equation {own.name!r} uses. Fill it in, or pass missing='drop' to "
+                    "take those rows out of the equation."
                 )
             rows = rows & ~gaps
         present[index] = rows

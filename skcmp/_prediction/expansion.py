@@ -101,7 +101,8 @@ class Expansion:
         columns = sorted({column for own in specifications for column in own.where_columns})
         if any(own.where is None or set(own.outcomes) & set(columns) for own in specifications):
             raise ValueError(
-                f"The regimes of {step.variable.name!r} are not told apart by other columns. Name one equation."
+                f"The regimes of {step.variable.name!r} are not told apart by other columns. Name "
+                "one equation."
             )
         cell = self.scene.complete(cell, world, columns, f"The regime of {step.variable.name!r}")
         masks = np.array(
@@ -109,8 +110,9 @@ class Expansion:
         )
         if (stray := masks.sum(axis=0) != 1).any():
             raise ValueError(
-                f"On {stray.sum():,} rows, not exactly one of the equations {listing(own.name for own in specifications)} "
-                f"has a where= that holds, so {step.variable.name!r} has no prediction. Name one equation."
+                f"On {stray.sum():,} rows, not exactly one of the equations "
+                f"{listing(own.name for own in specifications)} has a where= that holds, so "
+                f"{step.variable.name!r} has no prediction. Name one equation."
             )
         yield from (
             (cell.select(mask), k) for mask, k in zip(masks, members, strict=True) if mask.any()
@@ -264,7 +266,8 @@ class Expansion:
             observation.has_kind("exact").any() and not is_given
         ):
             raise ValueError(
-                f"The event that {step.variable.name!r} is exactly {point} has probability 0. Give a range (lower, upper)."
+                f"The event that {step.variable.name!r} is exactly {point} has probability 0. "
+                "Give a range (lower, upper)."
             )
         return self._observe(cell, step, k, observation)
 

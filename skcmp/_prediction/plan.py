@@ -49,8 +49,9 @@ class Plan:
         for step in self.steps:
             if not step.observed_world and (shared := step.parents & earlier):
                 raise ValueError(
-                    f"{listing(v.name for v in shared)} is integrated out, yet it is a regressor both of "
-                    f"{step.variable.name!r} and of an outcome whose error is held. Add it to X, or pass given=()."
+                    f"{listing(v.name for v in shared)} is integrated out, yet it is a regressor "
+                    f"both of {step.variable.name!r} and of an outcome whose error is held. Add "
+                    "it to X, or pass given=()."
                 )
 
 
@@ -107,8 +108,8 @@ def make_plan(
             )
         if absent := [column for column in outcomes if column not in columns]:
             raise ValueError(
-                f"given lists {variable.name!r}, but X has no column {listing(absent)}. Add it, or give "
-                f"its value, as in given={{{variable.name!r}: 1}}."
+                f"given lists {variable.name!r}, but X has no column {listing(absent)}. Add it, "
+                f"or give its value, as in given={{{variable.name!r}: 1}}."
             )
     return plan_for(system, subjects, held, {}, columns)
 

@@ -128,11 +128,13 @@ def _bounded(system: System, plan: Plan, variable: Variable, kind: str, bounds: 
     equations = [system.specifications[k].equation for k in variable.members]
     if len(system.components[variable.members[0]].dimensions) > 1:
         raise ValueError(
-            f"kind={kind!r} does not apply to {variable.name!r}: only differences of its utilities have a meaning."
+            f"kind={kind!r} does not apply to {variable.name!r}: only differences of its "
+            "utilities have a meaning."
         )
     if bounds is None and not all(isinstance(own, Tobit) or own.truncation for own in equations):
         raise ValueError(
-            f"kind={kind!r} needs bounds=(lower, upper): {variable.name!r} has no limits of its own."
+            f"kind={kind!r} needs bounds=(lower, upper): {variable.name!r} has no limits of its "
+            "own."
         )
     clip = None if bounds is None else check_range(bounds, "bounds")
     return _mean(plan, Measure(variable, clip, observed=True, within=kind == "truncated"))

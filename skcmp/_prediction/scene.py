@@ -104,8 +104,8 @@ class Scene:
         for column in columns if self.model.missing == "raise" else ():
             if count := len(np.unique(cell.positions[table[column].missing])):
                 raise ValueError(
-                    f"{user} needs the column {column!r}, which is missing (NaN) on {count:,} rows. "
-                    "Fill it in, or set missing='drop' to get NaN for those rows."
+                    f"{user} needs the column {column!r}, which is missing (NaN) on {count:,} "
+                    "rows. Fill it in, or set missing='drop' to get NaN for those rows."
                 )
         gaps = table.incomplete(columns)
         self.unknown[cell.positions[gaps]] = True
@@ -289,8 +289,9 @@ class Scene:
         if impossible or not covariance.known[part].all():
             unknown = members if impossible else members[~covariance.known[part].all(axis=1)]
             raise ValueError(
-                f"This prediction needs the joint distribution of {listing(covariance.names[k] for k in unknown)}, "
-                "which share no rows, so their correlation is not identified. Predict each on its own."
+                "This prediction needs the joint distribution of "
+                f"{listing(covariance.names[k] for k in unknown)}, which share no rows, so their "
+                "correlation is not identified. Predict each on its own."
             )
         return covariance.matrix(self.natural)[part]
 

@@ -52,7 +52,7 @@ def log_likelihoods(
     scored, others = scored_equations(system, targets)
     informs = sample.present[sorted(scored)].any(axis=0)
     rows = np.flatnonzero(informs if sample.grouping is None else sample.used)
-    matrix, shift = sample.centring(system.indices, len(system.layout))
+    matrix, shift = sample.centring(system)
     parameters, accuracy = matrix @ system.layout.working(model.natural) + shift, _accuracy(model)
     joint = BlockMaker(system, sample, scored | others, keys=_content_keys(system, sample))
     values = make_likelihood(joint, rows, n_jobs).values(parameters, accuracy)
@@ -89,7 +89,7 @@ def _content_keys(system: System, sample: Sample) -> np.ndarray:
 def gradients(model: Model, sample: Sample, accuracy: Accuracy, n_jobs: int | None) -> Floats:
     """Each unit's derivatives by the natural parameters; `accuracy`'s anchor is a working one."""
     system = model.system
-    matrix, shift = sample.centring(system.indices, len(system.layout))
+    matrix, shift = sample.centring(system)
     maker = BlockMaker(system, sample, range(len(system.components)))
     likelihood = make_likelihood(maker, np.flatnonzero(sample.used), n_jobs)
     if accuracy.anchor is not None:

@@ -39,7 +39,8 @@ def simulate(model: Model, table: Table, rng: np.random.Generator) -> dict[str, 
         if not len(pending):
             return {name: columns[name].to_pandas() for name in system.modelled if name in columns}
     raise ValueError(
-        f"{len(pending):,} rows almost never fall within their truncation limits, so they cannot be simulated."
+        f"{len(pending):,} rows almost never fall within their truncation limits, so they cannot "
+        "be simulated."
     )
 
 

@@ -59,7 +59,7 @@ def distinct_rows(cases: np.ndarray) -> tuple[np.ndarray, Integers]:
     return cases[first], position
 
 
-def differences(pairs: Sequence[tuple[int, int]], size: int) -> Floats:
+def differences(pairs: Sequence[tuple[Any, Any]], size: int) -> Floats:
     """The map to ``utility[better] - utility[worse]`` for each pair."""
     identity = np.eye(size)
     return np.array([identity[better] - identity[worse] for better, worse in pairs]).reshape(

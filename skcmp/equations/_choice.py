@@ -20,7 +20,8 @@ class ChoiceOutcome(AlternativesOutcome):
         if refused.any():
             raise ValueError(
                 f"On {refused.sum():,} rows, the choice in {listing(self.columns)} is an "
-                f"alternative that is not available: {listing(self.labels[np.unique(chosen[refused])])}."
+                "alternative that is not available: "
+                f"{listing(self.labels[np.unique(chosen[refused])])}."
             )
         return self.observe_best(chosen, table)
 

@@ -7,7 +7,7 @@ import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 from skcmp._common import Mask, check_choice, is_number
 from skcmp._data.expression import split_formula
@@ -80,7 +80,7 @@ class Equation(ABC):
     scale: str | None = None
 
     _title = "equation"
-    _outcome_counts = (1,)
+    _outcome_counts: ClassVar[tuple[int, ...]] = (1,)
 
     def __init_subclass__(cls) -> None:
         if cls.__doc__ and "{shared}" in cls.__doc__:

@@ -23,6 +23,7 @@ class FractionalOutcome(Outcome):
         return [Column(self.columns[0], (latent[0] > 0).astype(np.float64))]
 
     def counts(self, observation: Observation) -> dict[str, Mask]:
+        assert observation.share is not None
         return {"at 0": observation.share == 0, "at 1": observation.share == 1}
 
 

@@ -38,7 +38,7 @@ class RankingOutcome(AlternativesOutcome):
 
         `tier` is 1 for the best alternatives, 2 for the next, and 0 for those not available.
         """
-        *ranked, last = [np.flatnonzero(tier == t) for t in np.unique(tier[tier > 0])] or [[]]
+        *ranked, last = [np.flatnonzero(tier == t) for t in np.unique(tier[tier > 0])] or [tier[:0]]
         check_limit(
             "terms in one row's likelihood",
             math.prod(math.factorial(len(tied)) for tied in ranked),
