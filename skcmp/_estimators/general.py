@@ -34,7 +34,7 @@ class GeneralCMP(Estimator):
     Parameters
     ----------
     equations : list of equations, optional
-        From `skcmp.equations`. By default, a `Linear` one for each column of ``y``, on all of ``X``.
+        From `skcmp.equations`. By default, a `Linear` one per column of ``y``, on all of ``X``.
     quadrature_points : int, default=12
         Adaptive Gauss-Hermite points for random effects, to begin with: they are raised until more
         would change nothing.
@@ -103,6 +103,7 @@ class GeneralCMP(Estimator):
         )
 
     def _equations(self, features: Table, outcomes: Table) -> list[Equation]:
+        equations: list[Equation]
         if self.equations is None:
             equations = [
                 Linear(formula(name, default_features(features, outcomes), True))

@@ -24,7 +24,11 @@ from skcmp.equations import Linear, OrderedProbit, Probit
 from skcmp.equations._equation import Equation
 from skcmp.exceptions import IdentificationWarning
 
-_OUTCOME_TYPES = {"linear": Linear, "probit": Probit, "ordered": OrderedProbit}
+_OUTCOME_TYPES: dict[str, type[Linear | Probit | OrderedProbit]] = {
+    "linear": Linear,
+    "probit": Probit,
+    "ordered": OrderedProbit,
+}
 
 
 def _selection_names(outcomes: list[str]) -> list[str]:

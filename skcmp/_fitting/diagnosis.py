@@ -71,7 +71,7 @@ class Diagnosis:
         self.unexplained &= ~mask
         return tuple(self.layout.names[k] for k in np.flatnonzero(mask))
 
-    def _mask(self, positions: np.ndarray) -> Mask:
+    def _mask(self, positions: np.ndarray | int) -> Mask:
         return np.isin(np.arange(len(self.layout)), positions)
 
     def _separation(self) -> Iterator[Finding]:
@@ -136,7 +136,7 @@ class Diagnosis:
             "Other standard errors take that as given. Look for outcomes that determine each "
             "other or an empty cell, or fix a correlation through constraints."
         )
-        for position in np.flatnonzero(extreme):
+        for position in np.flatnonzero(extreme).tolist():
             pair, sign = self._pair(position), int(np.sign(self.natural[position]))
             message = (
                 f"The correlation {self.layout.names[position]!r} of {pair} is at its boundary of "

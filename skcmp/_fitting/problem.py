@@ -37,7 +37,7 @@ class Problem:
         self.system, self.sample, self.options = system, sample, options
         layout = system.layout
         equalities = working_equalities(options.constraints, layout, system.ties)
-        constrained = equalities.matrix.any(axis=0)
+        constrained = np.count_nonzero(equalities.matrix, axis=0) > 0
         self.whitening = Whitening.of(system, sample, constrained, options.alpha)
         self._maker = BlockMaker(system, sample, range(len(system.components)))
         likelihood = make_likelihood(self._maker, np.flatnonzero(sample.used), options.n_jobs)

@@ -47,7 +47,7 @@ class Peak(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """The result. `inverse` is that of the information in z, along the `informed` directions only."""
+    """`inverse` is that of the information in z, along the `informed` directions only."""
 
     objective: Objective
     point: Point
@@ -163,7 +163,7 @@ class Fit:
         )
 
     def _find(self, z: Floats, given: Mask) -> Peak:
-        """The best maximum, roughly. The user's start is honoured: only default ones are doubted."""
+        """The best maximum, roughly. Only default starting values are doubted, not the user's."""
         if given.all():
             return self._continue(self._evaluate(z), _ROUGH_TOL)
         z = self._settle_around(z, given) if given.any() else z
@@ -379,7 +379,11 @@ class Fit:
             and np.abs(step).max(initial=0) < 1e-3
             and not peak.at_boundary
         ):
-            gain = 0.0 if objective.ridge.any() else 0.5 * objective.weight * step @ point.gradient
+            gain = (
+                0.0
+                if objective.ridge.any()
+                else 0.5 * objective.weight * float(step @ point.gradient)
+            )
             point = point._replace(z=point.z + step, log_likelihood=point.log_likelihood + gain)
         n_iter = min(max(self.n_iter, 1), self.options.max_iter)
         return Maximum(

@@ -26,7 +26,8 @@ def separated(system: System, sample: Sample, k: int, free: Mask) -> tuple[Integ
         return positions[:0], 0
     positions, slack, rigid = positions[used], slack[:, used], rigid[:, used]
     size = np.sqrt((slack**2).sum(axis=0) + (rigid**2).sum(axis=0)) + 1e-300
-    slack, rigid = slack / size * np.sqrt(len(slack)), np.linalg.qr(rigid / size, mode="r")
+    slack = slack / size * np.sqrt(len(slack))
+    rigid = np.asarray(np.linalg.qr(rigid / size, mode="r"))
     cost = np.where(system.layout.of_kind("intercept", "cut")[positions], 1e-3, 1.0)
     involved, open_rows = np.zeros(len(positions), dtype=bool), np.ones(len(slack), dtype=bool)
     for _ in range(_MOST_ROUNDS):

@@ -178,7 +178,7 @@ class Starter:
                     rows,
                     *(
                         self._regressors(i)[1:]
-                        for i in np.flatnonzero(self.needed[:, rows].all(axis=1))
+                        for i in np.flatnonzero(self.needed[:, rows].all(axis=1)).tolist()
                     ),
                 ]
             )
@@ -251,16 +251,12 @@ class Starter:
             for level in self.system.levels
             for effect, position in zip(level.effects, level.covariance.sd_positions, strict=True)
         ]
-        counts = (
-            np.bincount([effect.dimension for effect, _ in effects], minlength=len(self.sd))
-            if effects
-            else []
-        )
+        counts = np.bincount(np.array([effect.dimension for effect, _ in effects], dtype=np.intp))
         for (effect, position), design in zip(effects, self.sample.effects, strict=True):
             j = effect.dimension
             size = np.sqrt(np.mean(design**2)) or 1.0
             self.working[position] = np.log(0.7 * (self.sd[j] or 1.0) / size / np.sqrt(counts[j]))
-        for j in np.flatnonzero(counts):
+        for j in np.flatnonzero(counts).tolist():
             index = self.system.indices[j]
             if self.system.errors.sd_positions[self.system.first_error[j]] >= 0:
                 self._set_sd(j, 0.75 * self.sd[j])

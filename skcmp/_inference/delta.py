@@ -86,7 +86,7 @@ class Delta:
         return Linearised(value, gradient[..., :-1])
 
     def _directions(self, scene: Scene) -> Iterator[tuple[Integers, Scene, Floats]]:
-        """Perturbed scenes, each with what turns a change into derivatives, (positions, rows or 1)."""
+        """Perturbed scenes, with what turns a change into derivatives: (positions, rows or 1)."""
         trace = scene.trace
         for key, (dimension, design) in list(trace.designs.items()):
             finite = np.isfinite(trace.indices[key])

@@ -39,7 +39,7 @@ def wald_test(estimates: Estimates, constraints: Any) -> ChiSquareTest:
     matrix, values, texts = parse_equalities(constraints, layout.spellings, layout.names)
     if not len(matrix):
         raise ValueError("wald_test needs at least one constraint, such as 'y.x = 0'.")
-    involved = matrix.any(axis=0)
+    involved = np.count_nonzero(matrix, axis=0) > 0
     names = [name for name, used in zip(layout.names, involved, strict=True) if used]
     if flagged := [name for name in names if name in estimates.flags]:
         raise ValueError(

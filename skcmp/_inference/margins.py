@@ -52,7 +52,7 @@ def tabulate(
         *levels.values(),
         *(pd.Index([own[k] for own in results])[key] for k in range(len(names))),
     ]
-    index = pd.MultiIndex.from_arrays(arrays or [["level"]], names=[*levels, *names] or [None])
+    index = pd.MultiIndex.from_arrays(arrays or [["level"]], names=[*levels, *names] or None)
     return estimate_table(
         value.ravel(), std_err.ravel(), index if index.nlevels > 1 else index.get_level_values(0)
     )

@@ -13,7 +13,7 @@ from skcmp._model.system import System
 
 
 def reduced_form(system: System, estimates: Estimates) -> pd.DataFrame:
-    """With y* = G y* + B x + e and A = (I - G)^-1, the table of P = A B, where dP = A (dB + dG P)."""
+    """For y* = G y* + B x + e and A = (I - G)^-1, tabulate P = A B; dP = A (dB + dG P)."""
     names, indices, values = system.layout.names, system.indices, estimates.values
     own = [{names[p][len(index.name) :]: p for p in index.positions if p >= 0} for index in indices]
     terms = list(dict.fromkeys(term for by_term in own for term in by_term))

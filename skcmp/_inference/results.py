@@ -119,7 +119,7 @@ def _fingerprint(
     exact = sum(np.count_nonzero(sample.outcomes[k].observation.has_kind("exact")) for k in members)
     return (
         len(own),
-        exact,
+        float(exact),
         float(own.sum()),
         float(own @ values),
         float((own * values) @ np.arange(len(own), dtype=np.float64)),

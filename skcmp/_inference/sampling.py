@@ -78,6 +78,7 @@ def read_sampling(sample: Sample, clusters: Column | None, strata: Column | None
     survey = strata is not None or (clusters is not None and given.kind != "frequency")
     if survey and grouping is None and given.rows is not None:
         counted = counted | (given.rows == 0)
+    weights: Floats
     if grouping is None:
         weights = sample.used * (1.0 if sample.weights is None else sample.weights)
         rows, members = np.flatnonzero(counted), counted
@@ -104,7 +105,7 @@ def read_sampling(sample: Sample, clusters: Column | None, strata: Column | None
         copies = np.ones(own.max() + 1)
     elif given.kind == "frequency":
         copies = np.where(weights[members] > 0, weights[members], 1.0)
-        weights = 1.0 * (weights > 0)
+        weights = np.sign(weights)
     cluster[members], by_cluster = own, np.zeros(len(copies), dtype=np.intp)
     by_cluster[own] = stratum
     sampling = Sampling(weights, cluster, copies, by_cluster)

@@ -24,7 +24,7 @@ class Index:
     ----------
     owner : its equation's position in the system.
     intercept, slopes : the positions of the design's coefficients; -1 for no intercept.
-    links : for each latent() term, the latent variable that it names and its coefficient's position.
+    links : for each latent() term, the variable that it names and its coefficient's position.
     absorbed : likewise for Linear outcomes among the design's terms that truncation integrates out.
     """
 

@@ -14,7 +14,7 @@ from skcmp._data.column import Column
 from skcmp._model.system import Component
 from skcmp._prediction.cell import Cell, Constraint, Latent
 from skcmp._prediction.events import Event, Restriction, Variable
-from skcmp._prediction.moments import add_up, conditional_normal, evaluate
+from skcmp._prediction.moments import Term, add_up, conditional_normal, evaluate
 from skcmp._prediction.plan import Plan, Step
 from skcmp._prediction.scene import Scene
 from skcmp.equations._outcome import Limit, Observation, read_limits
@@ -57,7 +57,7 @@ class Expansion:
         cells: Iterable[Cell] = [Cell(None, scene.tables).assign(zeros, constant=True)]
         for step in steps:
             cells = self._split(cells, step, any(step.variable in other.parents for other in steps))
-        terms = []
+        terms: list[Term] = []
         with np.errstate(all="ignore"):
             for count, cell in enumerate(cells, 1):
                 check_limit(
@@ -187,9 +187,9 @@ class Expansion:
             and restriction.labels is not None
             and len(restriction.labels) < 2
         ):
-            sides = [(0.0, None) if label else (None, 0.0) for label in restriction.labels] or [
-                (0.0, 0.0)
-            ]
+            sides: list[tuple[Limit, Limit]] = [
+                (0.0, None) if label else (None, 0.0) for label in restriction.labels
+            ] or [(0.0, 0.0)]
             restriction = restriction & Restriction(ranges=tuple(sides))
         return (
             restriction & Restriction(ranges=(limits,)) if limits and self.sampled else restriction

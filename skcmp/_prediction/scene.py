@@ -177,9 +177,9 @@ class Scene:
         if not columns:
             return values
         self.complete(cell, world, columns, user)
-        return values + np.nan_to_num(
-            self.system.components[index.owner].offset(cell.tables[world])
-        )  # type: ignore[arg-type]
+        offset = self.system.components[index.owner].offset(cell.tables[world])
+        assert offset is not None
+        return values + np.nan_to_num(offset)
 
     def _links(self, dimension: int, solved: dict[str, int]) -> dict[int, list[int]]:
         """The positions of the coefficients on other latent variables, by variable."""
@@ -193,7 +193,7 @@ class Scene:
     def reduced(
         self, coordinates: Sequence[Coordinates], solved: dict[str, int]
     ) -> list[tuple[bool, Floats, list[int]]]:
-        """Each set of coordinates as a map of structural indices and errors, with those it needs."""
+        """Each set of coordinates as a map of the structural equations, and those it needs."""
         size = len(self.system.indices)
         needed = [
             sorted(

@@ -50,7 +50,7 @@ def log_likelihoods(
     """
     system = model.system
     scored, others = scored_equations(system, targets)
-    informs = sample.present[sorted(scored)].any(axis=0)
+    informs = np.logical_or.reduce(sample.present[sorted(scored)])
     rows = np.flatnonzero(informs if sample.grouping is None else sample.used)
     matrix, shift = sample.centring(system)
     parameters, accuracy = matrix @ system.layout.working(model.natural) + shift, _accuracy(model)
