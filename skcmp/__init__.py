@@ -1,6 +1,6 @@
 """scikit-learn estimators for systems of binary, ordered, censored and selected outcomes."""
 
-from skcmp import datasets, equations, exceptions, metrics, model_selection, normal
+from skcmp import datasets, equations, exceptions, metrics, model_selection, normal, plotting
 from skcmp._estimators.extended_probit import ExtendedProbit
 from skcmp._estimators.general import GeneralCMP
 from skcmp._estimators.heckman import HeckmanSelection
@@ -20,4 +20,5 @@ __all__ = [
     "metrics",
     "model_selection",
     "normal",
+    "plotting",
 ]
