@@ -16,9 +16,9 @@ from skcmp._likelihood.likelihood import Likelihood
 from skcmp._likelihood.quadrature import count_nodes
 from skcmp._model.system import System
 
-#: Automatic draws start from about this many rows x draws x dimensions, a twentieth of a second.
-_DRAW_BUDGET = 8_000_000
-_FEWEST_DRAWS, _MOST_FIRST_DRAWS, _MOST_DRAWS = 128, 2048, 32_768
+#: Automatic draws start from about this many rows x draws x dimensions.
+_DRAW_BUDGET = 4_000_000
+_FEWEST_DRAWS, _MOST_FIRST_DRAWS, _MOST_DRAWS = 128, 1024, 32_768
 _COARSE_DRAWS, _COARSE_POINTS = 32, 6
 #: Simulation error, in standard errors, that automatic draws aim below; the promise is 0.05.
 _SIMULATION_TARGET = 0.04

@@ -19,6 +19,9 @@ Curvature: TypeAlias = Literal["hessian", "outer"] | None
 
 #: A Hessian that costs no more gradients than this is taken whenever the search slows.
 _CHEAP_HESSIAN = 9
+#: A simulated Hessian takes 32 to 256 draws, about this many over all rows. Being a sum over the
+#: rows, it is then good to a few parts in a thousand.
+_HESSIAN_ROW_DRAWS = 400_000
 
 
 class Point(NamedTuple):
@@ -125,4 +128,9 @@ class Objective:
             return likelihood.total(parameters, accuracy, self.basis)
         if curvature == "outer":
             return likelihood.outer(parameters, accuracy, self.basis)
-        return likelihood.information(parameters, accuracy, self.basis)
+        n_draws = int(np.clip(_HESSIAN_ROW_DRAWS / likelihood.n_used, 32, 256))
+        n_draws = 1 << n_draws.bit_length() - 1
+        if not likelihood.simulates_boxes(accuracy) or accuracy.rule.n_draws <= n_draws:
+            return likelihood.information(parameters, accuracy, self.basis)
+        rough = likelihood.information(parameters, accuracy.with_rule(n_draws=n_draws), self.basis)
+        return likelihood.total(parameters, accuracy, self.basis)._replace(matrix=rough.matrix)

@@ -30,7 +30,8 @@ class Problem:
     all work far from the maximum; on a small problem they are the same object.
 
     Simulation is planned at `anchor`, the default starting values, which depend on the data alone.
-    So the simulated likelihood is one smooth function, wherever a search begins.
+    So the simulated likelihood is one smooth function, wherever a search begins. `separate` is a
+    second start, from the equations fitted alone.
     """
 
     def __init__(self, system: System, sample: Sample, options: Options) -> None:
@@ -62,7 +63,7 @@ class Problem:
             np.zeros(len(layout)),
             _typical_weight(sample),
         )
-        self.anchor = self._starter.refine(rough)
+        self.anchor, self.separate = self._starter.refine(rough)
         self.objective = replace(
             rough,
             accuracy=replace(accuracy, anchor=centring[0] @ self.anchor + centring[1]),

@@ -61,10 +61,8 @@ class Profile:
                 stop = self._move(last, place, top.value)
                 if stop is None or stop.height < top.value - hopeless:
                     break
-                if sign * stop.slope > 0 or (last is not first and _rises(last, stop)):
-                    yield stop.point.z
-                    break
-                if stop.height > top.value:
+                turned = sign * stop.slope > 0 or (last is not first and _rises(last, stop))
+                if turned or stop.height > top.value:
                     yield stop.point.z
                     break
                 last = stop

@@ -115,18 +115,23 @@ class Starter:
             k = self.system.indices[component.dimensions[0]].owner
             self.working[self.system.correlations_between(k, k)] = np.arctanh(0.5)
 
-    def refine(self, objective: Objective) -> Floats:
-        """Fit the equations alone; then guess links, correlations and random effects from that."""
-        if self.system.layout.of_kind("rho", "link", "sd", "scale").any():
-            index, residual = self._fit_separately(objective)
-            self._guess_links(index, residual)
-            self._guess_correlations(residual)
-            self._guess_random_effects()
+    def refine(self, objective: Objective) -> tuple[Floats, Floats]:
+        """The best guess; and the equations as fitted alone, with no correlation or link."""
+        layout = self.system.layout
+        if not layout.of_kind("rho", "link", "sd", "scale").any():
+            return self.working, self.working
+        index, residual = self._fit_separately(objective)
+        separate = self.working.copy()
+        self._guess_links(index, residual)
+        self._guess_correlations(residual)
+        self._guess_random_effects()
         for _ in range(100):
             if not objective.barrier.near(self.working, 5.0):
                 break
             self.working = objective.barrier.make_feasible(self.working, 0.05)
-        return self.working
+        if not all(own.outcomes for own in self.system.specifications):
+            separate = np.where(layout.of_kind("link"), 0.5 * self.working, separate)
+        return self.working, np.where(layout.of_kind("sd"), self.working, separate)
 
     def _fit_separately(self, objective: Objective) -> tuple[Floats, Floats]:
         """The indices, and the errors' means given each equation's own outcome."""
