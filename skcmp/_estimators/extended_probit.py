@@ -121,10 +121,8 @@ class ExtendedProbit(Estimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         if self.selection is None:
-            tags.estimator_type, tags.classifier_tags = (
-                "classifier",
-                ClassifierTags(multi_class=False),
-            )
+            tags.estimator_type = "classifier"
+            tags.classifier_tags = ClassifierTags(multi_class=False)
         return tags
 
     def _classified(self) -> tuple[int, ...]:
@@ -211,20 +209,16 @@ class ExtendedProbit(Estimator):
                 "out. Use [] for none."
             )
         if isinstance(self.features, str) and self.features not in features:
-            own, mentioned = (
-                self.features,
-                Expression.parse(self.features, table, "features").columns,
-            )
+            own = self.features
+            mentioned = Expression.parse(own, table, "features").columns
         else:
             columns = (
                 default_features(features, outcomes, groups)
                 if self.features is None
                 else features.resolve(self.features, "features")
             )
-            own, mentioned = (
-                sum_of(name for name in columns if name not in joining and name != treatment),
-                (),
-            )
+            own = sum_of(name for name in columns if name not in joining and name != treatment)
+            mentioned = ()
         terms = [
             f"C({quote(name)})" if dummies and table[name].labels is None else quote(name)
             for name, dummies in joining.items()
@@ -239,17 +233,16 @@ class ExtendedProbit(Estimator):
         column = self.selection._outcomes[0]
         table.require(column, "selection")
         if isinstance(self.selection, Probit):
-            return (
-                f"{quote(column)} == {table[column].distinct().tolist()[-1]!r}"
-                if len(table[column].distinct())
-                else None
-            )
-        limits = ((">", self.selection.left), ("<", self.selection.right))
-        return " and ".join(
-            f"{quote(column)} {sign} {quote(limit) if isinstance(limit, str) else float(limit)}"
-            for sign, limit in limits
-            if limit is not None
-        )
+            labels = table[column].distinct().tolist()
+            return f"{quote(column)} == {labels[-1]!r}" if labels else None
+        conditions = []
+        for sign, limit in ((">", self.selection.left), ("<", self.selection.right)):
+            if isinstance(limit, str):
+                _require_limit(table, limit, column)
+                conditions.append(f"{quote(column)} {sign} {quote(limit)}")
+            elif limit is not None and np.isfinite(limit):
+                conditions.append(f"{quote(column)} {sign} {float(limit)}")
+        return " and ".join(conditions)
 
     def _errors_by(self, table: Table, treatment: str | None) -> list[str] | None:
         if not isinstance(self.pocorrelation, bool | np.bool_):
@@ -260,6 +253,16 @@ class ExtendedProbit(Estimator):
                 "instead."
             )
         return [treatment] if self.pocorrelation and treatment else None
+
+
+def _require_limit(table: Table, limit: str, column: str) -> None:
+    """A query does not hold where a column is missing, so those rows would pass as unselected."""
+    table.require(limit, "selection")
+    if count := np.count_nonzero(table[limit].missing & ~table[column].missing):
+        raise ValueError(
+            f"The selection limit {limit!r} is missing (NaN) on {count:,} rows. Where there is no "
+            "limit, give one that is never reached."
+        )
 
 
 def _checked(equation: Any, option: str, types: tuple[type[Equation], ...]) -> Equation:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from skcmp._data.table import Table
 from skcmp._estimators.base import SystemEstimator, read_weights, row_index
 from skcmp._estimators.predicting import PredictingEstimator
 from skcmp._inference.delta import Delta
@@ -26,6 +27,13 @@ from skcmp._prediction.scoring import gradients
 def _results_of(estimator: SystemEstimator) -> Results:
     check_is_fitted(estimator, "params_")
     return estimator._results
+
+
+def _one_column(table: Table, treatment: Any) -> str:
+    names = table.resolve(treatment, "treatment")
+    if len(names) != 1:
+        raise ValueError(f"treatment must be one column, not {treatment!r}.")
+    return names[0]
 
 
 class Estimator(PredictingEstimator):
@@ -247,10 +255,8 @@ class Estimator(PredictingEstimator):
             also conditions on treatment j, over the rows that had it.
         """
         results, table = _results_of(self), self._read_features(X)
-        weights, name = (
-            read_weights(sample_weight, table.n_rows),
-            table.resolve(treatment, "treatment")[0],
-        )
+        weights = read_weights(sample_weight, table.n_rows)
+        name = _one_column(table, treatment)
         target = self._treated_outcome(equation)
         return treatment_effects(
             self._model,

@@ -90,10 +90,8 @@ class PredictingEstimator(SystemEstimator):
     def _predict(
         self, variable: Variable, kind: str, given: Any, bounds: Any, table: Table
     ) -> list[np.ndarray]:
-        quantity, scene = (
-            self._quantity(variable, kind, given, bounds, table),
-            Scene(self._model, table),
-        )
+        quantity = self._quantity(variable, kind, given, bounds, table)
+        scene = Scene(self._model, table)
         quantity = quantity.success_only() if kind == "expected" else quantity
         if kind == "linear_se":
             delta = Delta(self._results.predictive, required=True)

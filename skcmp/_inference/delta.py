@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +34,18 @@ class Linearised:
         return Linearised(self.value - other.value, self.gradient - other.gradient)
 
 
+class Direction(NamedTuple):
+    """A perturbed scene. The change in a prediction, times `design` (positions, rows or 1), adds
+    to its derivatives by the parameters at `positions`; -1 is for no parameter."""
+
+    positions: Integers
+    scene: Scene
+    design: Floats
+
+
 class Delta:
+    """Standard errors from a fit's covariance; NaN without one, unless it is `required`."""
+
     def __init__(self, estimates: Estimates, required: bool = False) -> None:
         size = len(estimates.values)
         self.skipped = estimates.cov is None and not required
@@ -54,60 +66,63 @@ class Delta:
     ) -> Linearised:
         """`factor` times the quantity: on each row, or averaged with `weights` over known rows."""
         base = quantity(scene)
-        if weights is not None:
-            if count := np.count_nonzero(
-                np.isnan(base).any(axis=0) & ~scene.unknown & (weights > 0)
-            ):
-                raise ValueError(
-                    f"The prediction is undefined on {count:,} rows, where given has probability 0."
-                )
-            known = weights * ~scene.unknown
-            if not known.any():
-                raise ValueError("No row of X has all the columns that the prediction needs.")
-            factor = factor * known / known.sum()
+        if weights is None:
+            return self._by_row(quantity, scene, base, factor)
+        shares = factor * _shares(base, scene, weights)
+        unused = np.isnan(base).any(axis=0)
 
-        def scaled(values: Floats) -> Floats:
-            return (
-                values * factor
-                if weights is None
-                else np.where(np.isnan(values), 0.0, values) * factor
-            )
+        def used(values: Floats) -> Floats:
+            return (np.where(unused, 0.0, values) if unused.any() else values) * shares
 
-        value = scaled(base) if weights is None else scaled(base).sum(axis=1, keepdims=True)
-        gradient = np.zeros((*value.shape, len(self.cov) + 1))
-        for positions, other, design in () if self.skipped else self._directions(scene):
-            change = scaled(quantity(other) - base)
-            if weights is None:
-                gradient[..., positions] += change[..., None] * design.T
-            else:
-                gradient[:, 0, positions] += (
-                    change if design.shape[1] > 1 else change.sum(axis=1, keepdims=True)
-                ) @ design.T
-        return Linearised(value, gradient[..., :-1])
+        gradient = np.zeros((len(base), 1, len(self.cov) + 1))
+        for positions, other, design in self._directions(scene):
+            change = used(quantity(other) - base)
+            change = change if design.shape[1] > 1 else change.sum(axis=1, keepdims=True)
+            gradient[:, 0, positions] += change @ design.T
+        return Linearised(used(base).sum(axis=1, keepdims=True), gradient[..., :-1])
 
-    def _directions(self, scene: Scene) -> Iterator[tuple[Integers, Scene, Floats]]:
-        """Perturbed scenes, with what turns a change into derivatives: (positions, rows or 1)."""
-        trace = scene.trace
-        for key, (dimension, design) in list(trace.designs.items()):
-            finite = np.isfinite(trace.indices[key])
-            step = _INDEX_STEP * trace.units.get(
-                dimension, 1e5 * np.abs(trace.indices[key][finite]).max(initial=0) or 1.0
-            )
-            design = design if finite.all() else np.where(finite, design, 0.0)
-            yield (
-                scene.system.indices[dimension].positions,
-                scene.perturbed(shift=(key, step)),
-                design / step,
-            )
-        positions = np.array(
-            [k for k in sorted(trace.positions) if self._probes[k, k] > 0], dtype=np.intp
-        )
+    def _by_row(
+        self, quantity: Quantity, scene: Scene, base: Floats, factor: Floats | float
+    ) -> Linearised:
+        gradient = np.zeros((*base.shape, len(self.cov) + 1))
+        for positions, other, design in self._directions(scene):
+            gradient[..., positions] += ((quantity(other) - base) * factor)[..., None] * design.T
+        return Linearised(base * factor, gradient[..., :-1])
+
+    def _directions(self, scene: Scene) -> Iterator[Direction]:
+        if not self.skipped:
+            yield from _along_indices(scene)
+            yield from self._along_parameters(scene)
+
+    def _along_parameters(self, scene: Scene) -> Iterator[Direction]:
+        read = [k for k in sorted(scene.trace.positions) if self._probes[k, k] > 0]
+        positions = np.array(read, dtype=np.intp)
         sd = np.sqrt(np.diag(self._probes)[positions])
-        variances, vectors = np.linalg.eigh(
-            self._probes[np.ix_(positions, positions)] / np.outer(sd, sd)
-        )
+        correlation = self._probes[np.ix_(positions, positions)] / np.outer(sd, sd)
+        variances, vectors = np.linalg.eigh(correlation)
         for variance, vector in zip(variances, vectors.T, strict=True):
             if variance > 1e-13:
                 step, natural = _STEP_IN_STANDARD_ERRORS * np.sqrt(variance), scene.natural.copy()
                 natural[positions] += step * sd * vector
-                yield positions, scene.perturbed(natural), (vector / sd / step)[:, None]
+                yield Direction(positions, scene.perturbed(natural), (vector / sd / step)[:, None])
+
+
+def _along_indices(scene: Scene) -> Iterator[Direction]:
+    trace = scene.trace
+    for key, (dimension, design) in list(trace.designs.items()):
+        step, finite = _INDEX_STEP * trace.unit(dimension), np.isfinite(trace.indices[key])
+        design = design if finite.all() else np.where(finite, design, 0.0)
+        positions = scene.system.indices[dimension].positions
+        yield Direction(positions, scene.perturbed(shift=(key, step)), design / step)
+
+
+def _shares(values: Floats, scene: Scene, weights: Floats) -> Floats:
+    """Weights that sum to 1 over the rows that have a prediction."""
+    known = weights * ~scene.unknown
+    if count := np.count_nonzero(np.isnan(values).any(axis=0) & (known > 0)):
+        raise ValueError(
+            f"The prediction is undefined on {count:,} rows, where given has probability 0."
+        )
+    if not known.any():
+        raise ValueError("No row of X has all the columns that the prediction needs.")
+    return known / known.sum()

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcmp._common import Floats, check_limit, label_text, listing
+from skcmp._common import Floats, Integers, check_limit, label_text, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp._inference.delta import Delta, Linearised
-from skcmp._inference.features import Feature
+from skcmp._inference.features import Feature, usable_levels
 from skcmp._inference.margins import tabulate
 from skcmp._model.system import System
 from skcmp._prediction.events import Variable, variable_of_column
@@ -33,62 +34,91 @@ def treatment_effects(
 ) -> pd.DataFrame:
     """Set the treatment on every row, holding the errors of the endogenous covariates."""
     system = model.system
+    table.require(treatment, "treatment_effects")
+    downstream = [
+        c for c in system.modelled if _depends_on(system, variable_of_column(system, c), treatment)
+    ]
+    table = table.without(downstream)
     levels = _levels(system, table, treatment, features)
+    everyone, treated = _potential_outcomes(system, target, table, treatment)
+    if treatment not in system.modelled and treatment in features:
+        equations = everyone.plan.moved_equations(system)
+        levels = usable_levels(system, equations, treatment, Feature(levels))
+    base, received = (
+        _control(control, levels, treatment),
+        _received(model, table[treatment], levels),
+    )
+    arms = _Arms(model, delta, table, treatment, levels)
+    weights = (received >= 0) * (1.0 if weights is None else weights)
+    if not weights.any():
+        raise ValueError(f"The treatment {treatment!r} is missing (NaN) on every row that counts.")
+    means = arms.means(everyone, range(len(levels)), weights)
+    names = {level: label_text(label) for level, label in enumerate(levels)}
+    results = {(f"POM[{names[level]}]",): mean for level, mean in enumerate(means)}
+    del names[base]
+    results |= {(f"ATE[{name}]",): means[level] - means[base] for level, name in names.items()}
+    for level, name in names.items():
+        effect = Linearised(means[0].value * np.nan, means[0].gradient)
+        if (own := weights * (received == level)).any():
+            with_it, without = arms.means(treated, (level, base), own)
+            effect = with_it - without
+        results[f"ATET[{name}]",] = effect
+    return tabulate(results, ["effect"], everyone, delta)
+
+
+@dataclass(frozen=True, eq=False)
+class _Arms:
+    """The data with the treatment set to each of its levels."""
+
+    model: Model
+    delta: Delta
+    table: Table
+    treatment: str
+    levels: np.ndarray
+
+    def means(self, quantity: Quantity, codes: Iterable[int], weights: Floats) -> list[Linearised]:
+        """The mean at each of these levels, over the rows that have a prediction at all of them."""
+        table, weights = self.table.select(weights > 0), weights[weights > 0]
+        observed = Scene(self.model, table, table)
+        columns = [
+            Column.of_labels(self.treatment, self.levels, np.full(table.n_rows, code))
+            for code in codes
+        ]
+        for column in columns if self.model.missing == "drop" else ():
+            quantity(probe := observed.moving(column))
+            observed.unknown |= probe.unknown
+        return [self.delta.linearise(quantity, observed.moving(own), weights) for own in columns]
+
+
+def _control(control: Any, levels: np.ndarray, treatment: str) -> int:
     if control is not None and control not in levels.tolist():
         raise ValueError(
             f"control={control!r} is not a level of {treatment!r}, which has {listing(levels)}."
         )
-    base = 0 if control is None else levels.tolist().index(control)
-    table = table.without(
-        c for c in system.modelled if _depends_on(system, variable_of_column(system, c), treatment)
-    )
-    received = table[treatment].encode(levels)
-    if model.missing == "raise" and (received < 0).any():
+    return 0 if control is None else levels.tolist().index(control)
+
+
+def _received(model: Model, treatment: Column, levels: np.ndarray) -> Integers:
+    """Each row's position in `levels`; -1 where the treatment is missing."""
+    if model.missing == "raise" and (count := np.count_nonzero(treatment.missing)):
         raise ValueError(
-            f"The treatment {treatment!r} is missing (NaN) on {(received < 0).sum():,} rows. "
-            "Leave them out."
+            f"The treatment {treatment.name!r} is missing (NaN) on {count:,} rows. Leave them out."
         )
-    weights = (received >= 0) * (1.0 if weights is None else weights)
-    everyone, treated = _potential_outcomes(system, target, table, treatment)
-
-    def mean(quantity: Quantity, level: int, rows: np.ndarray) -> Linearised:
-        own = table.select(rows)
-        chosen = Column.of_labels(treatment, levels, np.full(own.n_rows, level))
-        return delta.linearise(quantity, Scene(model, own.assign(chosen), own), weights[rows])
-
-    means = [mean(everyone, level, weights > 0) for level in range(len(levels))]
-    others = [level for level in range(len(levels)) if level != base]
-    names = [label_text(level) for level in levels]
-    results = {(f"POM[{name}]",): own for name, own in zip(names, means, strict=True)}
-    results |= {(f"ATE[{names[level]}]",): means[level] - means[base] for level in others}
-    for level in others:
-        rows, unknown = (
-            (received == level) & (weights > 0),
-            Linearised(means[0].value * np.nan, means[0].gradient),
-        )
-        results[f"ATET[{names[level]}]",] = (
-            mean(treated, level, rows) - mean(treated, base, rows) if rows.any() else unknown
-        )
-    return tabulate(results, ["effect"], everyone, delta)
+    return treatment.encode(levels)
 
 
 def _levels(
     system: System, table: Table, treatment: str, features: Mapping[str, Feature]
 ) -> np.ndarray:
-    table.require(treatment, "treatment_effects")
     if treatment in system.modelled:
         variable = variable_of_column(system, treatment)
         levels = variable.classes(system)
-        if levels is None:
+        if levels is None or len(system.specifications[variable.members[0]].outcomes) > 1:
             raise ValueError(
-                f"The treatment {treatment!r} must be binary or ordered. For a continuous one, "
-                "use margins."
+                f"The treatment {treatment!r} must be a discrete outcome in one column. For a "
+                "continuous one, use margins."
             )
-        return (
-            levels
-            if len(system.specifications[variable.members[0]].outcomes) == 1
-            else np.array([0, 1])
-        )
+        return levels
     known = features[treatment].levels if treatment in features else None
     levels = table[treatment].distinct() if known is None else known
     if len(levels) < 2:

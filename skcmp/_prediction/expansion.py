@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import roots_legendre
 
-from skcmp._common import Floats, check_limit, listing
+from skcmp._common import Floats, Mask, check_limit, listing
 from skcmp._data.column import Column
 from skcmp._model.system import Component
+from skcmp._prediction import quadrature
 from skcmp._prediction.cell import Cell, Constraint, Latent
 from skcmp._prediction.events import Event, Restriction, Variable
 from skcmp._prediction.moments import Term, add_up, conditional_normal, evaluate
@@ -19,9 +20,8 @@ from skcmp._prediction.plan import Plan, Step
 from skcmp._prediction.scene import Scene
 from skcmp.equations._outcome import Limit, Observation, read_limits
 
-#: A continuous regressor that the reduced form cannot take is integrated over +-7 sds.
-_NODES, _REACH = 48, 7.0
 _ITSELF = np.ones((1, 1))
+_SIDES: dict[object, tuple[Limit, Limit]] = {0: (None, 0.0), 1: (0.0, None)}
 
 
 class Measure(NamedTuple):
@@ -37,6 +37,35 @@ class Measure(NamedTuple):
     alternative: int = 0
 
 
+class Total(NamedTuple):
+    """For each row, a log probability (or density) and the mean of what was measured."""
+
+    log_mass: Floats
+    mean: Floats
+
+
+class Part(NamedTuple):
+    """One equation of a step's variable: the only one, or one of its regimes."""
+
+    step: Step
+    equation: int
+    component: Component
+
+    @property
+    def world(self) -> bool:
+        return self.step.observed_world
+
+    def between(self, lower: Floats, upper: Floats, exact: bool = False) -> Constraint:
+        return Constraint(self.equation, self.world, _ITSELF, lower, upper, exact)
+
+    def tails(self, left: Floats, right: Floats) -> Iterator[tuple[Floats, Constraint]]:
+        """Each limit that is finite on some row, and the condition of lying past it."""
+        far = np.full(len(left), np.inf)
+        for limit, lower, upper in ((left, -far, left), (right, right, far)):
+            if np.isfinite(limit).any():
+                yield limit, self.between(lower, upper)
+
+
 @dataclass(frozen=True, eq=False)
 class Expansion:
     """The probability of `event` and the plan's held outcomes, and the mean of `measure` in it.
@@ -49,14 +78,32 @@ class Expansion:
     event: Event
     measure: Measure | None = None
     sampled: bool = True
+    n_nodes: int = quadrature.NODES[0]
 
-    def total(self) -> tuple[Floats, Floats]:
-        """Each row's log probability, and its mean."""
-        scene, steps = self.scene, self._relevant_steps()
+    def total(self) -> Total:
+        steps, unsettled = self._relevant_steps(), np.ones(self.scene.n_rows, dtype=bool)
+        total = self._sum(steps, unsettled)
+        if not (integrated := self._integrated(steps)):
+            return total
+        for n_nodes in quadrature.NODES[1:]:
+            finer = replace(self, n_nodes=n_nodes)._sum(steps, unsettled)
+            error = np.where(unsettled, self._difference(total, finer), 0.0)
+            total = Total(*np.where(unsettled, finer, total))
+            if not (unsettled := (error > quadrature.SETTLED) & ~self.scene.unknown).any():
+                return total
+        if (error[unsettled] > quadrature.UNUSABLE).any():
+            raise ValueError(
+                f"The regressor {listing(integrated)} cannot be integrated out accurately: the "
+                "prediction jumps, or changes too sharply, with it. Add it to X."
+            )
+        return total
+
+    def _sum(self, steps: list[Step], rows: Mask) -> Total:
+        scene = self.scene
         zeros = [Column(name, np.zeros(scene.n_rows)) for name in self.plan.solved]
-        cells: Iterable[Cell] = [Cell(None, scene.tables).assign(zeros, constant=True)]
+        cells: Iterable[Cell] = [Cell(None, scene.tables).assign(zeros, constant=True).select(rows)]
         for step in steps:
-            cells = self._split(cells, step, any(step.variable in other.parents for other in steps))
+            cells = self._split(cells, step, self._feeds(step, steps))
         terms: list[Term] = []
         with np.errstate(all="ignore"):
             for count, cell in enumerate(cells, 1):
@@ -64,274 +111,249 @@ class Expansion:
                     "combinations of outcomes in one prediction", count, "Put more outcomes in X."
                 )
                 terms += evaluate(scene, cell, self.plan.solved)
-            return add_up(terms, scene.n_rows)
+            return Total(*add_up(terms, scene.n_rows))
+
+    def _difference(self, first: Total, second: Total) -> Floats:
+        """The relative difference on each row; NaN where neither has any mass."""
+        with np.errstate(all="ignore"):
+            error = np.abs(first.log_mass - second.log_mass)
+            if self.measure is None:
+                return error
+            component = self.scene.system.components[self.measure.variable.members[0]]
+            unit = self.scene.trace.units.get(int(component.dimensions[-1]), 0.0)
+            return np.fmax(error, np.abs(first.mean - second.mean) / (np.abs(second.mean) + unit))
 
     def _relevant_steps(self) -> list[Step]:
         """Those that are restricted, held or measured, and what they read."""
+        specifications = self.scene.system.specifications
         kept: list[Step] = []
         for step in reversed(self.plan.steps):
-            equations = [
-                self.scene.system.specifications[k].equation for k in step.variable.members
-            ]
-            truncated = self.sampled and any(equation.truncation for equation in equations)
-            wanted = step.held or truncated or step.variable in self.event or self._measures(step)
-            if wanted or any(step.variable in later.parents for later in kept):
+            limited = any(specifications[k].equation.truncation for k in step.variable.members)
+            restricted = step.variable in self.event or (self.sampled and limited)
+            read = any(step.variable in later.parents for later in kept)
+            if step.held or restricted or read or self._measures(step):
                 kept.insert(0, step)
         return kept
+
+    def _feeds(self, step: Step, steps: list[Step]) -> bool:
+        """Whether later steps need this one's value as a column."""
+        columns = self.scene.system.components[step.variable.members[0]].outcome.columns
+        read = any(step.variable in other.parents for other in steps)
+        return read and columns[0] not in self.plan.solved
+
+    def _integrated(self, steps: list[Step]) -> list[str]:
+        """The names of the variables that take quadrature."""
+        return [
+            step.variable.name
+            for step in steps
+            if self._feeds(step, steps)
+            and step.variable.classes(self.scene.system) is None
+            and self.event.get(step.variable, Restriction()).point is None
+        ]
 
     def _measures(self, step: Step) -> bool:
         return self.measure is not None and self.measure.variable == step.variable
 
     def _split(self, cells: Iterable[Cell], step: Step, feeds: bool) -> Iterator[Cell]:
-        for cell in cells:
-            for part, k in self._regimes(cell, step):
-                own = self._hold(part, step, k) if step.held else self._draw(part, step, k, feeds)
+        for whole in cells:
+            for cell, k in self._regimes(whole, step):
+                part = Part(step, k, self.scene.system.components[k])
+                restriction = self._restriction(part)
+                own = self._hold(cell, part) if step.held else self._draw(cell, part, feeds)
                 for result in filter(len, own):
-                    yield from filter(
-                        len, self._measure(result, step, k) if self._measures(step) else [result]
-                    )
+                    yield from filter(len, self._measure(_narrow(result, part, restriction), part))
 
     def _regimes(self, cell: Cell, step: Step) -> Iterator[tuple[Cell, int]]:
         """Each equation of the variable, with the rows on which its `where` holds."""
-        members, world = step.variable.members, step.observed_world
+        members, world, name = step.variable.members, step.observed_world, step.variable.name
         if len(members) == 1:
             yield cell, members[0]
             return
-        specifications = [self.scene.system.specifications[k] for k in members]
-        columns = sorted({column for own in specifications for column in own.where_columns})
-        if any(own.where is None or set(own.outcomes) & set(columns) for own in specifications):
+        regimes = [self.scene.system.specifications[k] for k in members]
+        columns = sorted({column for own in regimes for column in own.where_columns})
+        if any(own.where is None or set(own.outcomes) & set(columns) for own in regimes):
             raise ValueError(
-                f"The regimes of {step.variable.name!r} are not told apart by other columns. Name "
-                "one equation."
+                f"The regimes of {name!r} are not told apart by other columns. Name one equation."
             )
-        cell = self.scene.complete(cell, world, columns, f"The regime of {step.variable.name!r}")
-        masks = np.array(
-            [own.where.holds(cell.tables[world]) for own in specifications if own.where]
-        )
+        cell = self.scene.complete(cell, world, columns, f"The regime of {name!r}")
+        masks = np.array([own.where.holds(cell.tables[world]) for own in regimes if own.where])
         if (stray := masks.sum(axis=0) != 1).any():
             raise ValueError(
                 f"On {stray.sum():,} rows, not exactly one of the equations "
-                f"{listing(own.name for own in specifications)} has a where= that holds, so "
-                f"{step.variable.name!r} has no prediction. Name one equation."
+                f"{listing(own.name for own in regimes)} has a where= that holds, so "
+                f"{name!r} has no prediction. Name one equation."
             )
-        yield from (
-            (cell.select(mask), k) for mask, k in zip(masks, members, strict=True) if mask.any()
-        )
+        for mask, k in zip(masks, members, strict=True):
+            if mask.any():
+                yield cell.select(mask), k
 
-    def _hold(self, cell: Cell, step: Step, k: int) -> Iterator[Cell]:
-        component, table = self.scene.system.components[k], cell.tables[True]
-        present = component.specification.equation._present(table)
-        if not present.all():
-            self.scene.complete(
-                cell.select(~present), True, component.outcome.columns, "Conditioning (see given)"
-            )
-            self.scene.unknown[cell.positions[~present]] = True
-        cell = cell.select(present)
-        for part in (
-            self._observe(cell, step, k, component.outcome.observe(cell.tables[True]))
-            if len(cell)
-            else ()
-        ):
-            yield self._narrow(part, step, k, self._restriction(step, component))
+    def _hold(self, cell: Cell, part: Part) -> Iterator[Cell]:
+        """Condition on the outcome as `X` shows it."""
+        component = part.component
+        for column in component.outcome.columns:
+            cell.tables[True].require(column, f"Conditioning on {component.name!r} (see given)")
+        present = component.specification.equation._present(cell.tables[True])
+        self.scene.lack(cell.positions[~present], component.name, "Conditioning (see given)")
+        if len(cell := cell.select(present)):
+            yield from self._observe(cell, part, component.outcome.observe(cell.tables[True]))
 
-    def _observe(self, cell: Cell, step: Step, k: int, observation: Observation) -> Iterator[Cell]:
+    def _observe(self, cell: Cell, part: Part, observation: Observation) -> Iterator[Cell]:
         """The cell split by the forms of an observation, under its bounds."""
-        lower, upper = observation.lower, observation.upper
-        if len(cuts := self.scene.system.components[k].cuts) and observation.level is not None:
-            edges, ordered = (
-                np.concatenate([[-np.inf], self.scene.read(cuts), [np.inf]]),
-                observation.has_kind("cuts"),
-            )
-            lower, upper = (
-                np.where(ordered, edges[observation.level + up], own)
-                for up, own in enumerate((lower, upper))
-            )
+        lower, upper = self._bounds(part.component, observation)
         for code, form in enumerate(observation.forms):
             if not (mask := observation.form == code).any():
                 continue
-            part = cell.select(mask)
+            own = cell.select(mask)
             if form.kind == "fraction" and observation.share is not None:
-                yield from self._shares(part, step, k, observation.share[mask])
+                yield from self._shares(own, part, observation.share[mask])
                 continue
+            constraint = part.between(lower[mask], upper[mask], form.kind == "exact")
             for transform in form.maps:
-                yield part.constrain(
-                    Constraint(
-                        k,
-                        step.observed_world,
-                        transform,
-                        lower[mask],
-                        upper[mask],
-                        form.kind == "exact",
-                    )
-                )
+                yield own.constrain(constraint._replace(transform=transform))
 
-    def _shares(self, cell: Cell, step: Step, k: int, share: Floats) -> Iterator[Cell]:
+    def _bounds(self, component: Component, observation: Observation) -> tuple[Floats, Floats]:
+        """An observation's bounds, with the cuts filled in."""
+        if not len(component.cuts) or observation.level is None:
+            return observation.lower, observation.upper
+        edges = np.concatenate([[-np.inf], self.scene.read(component.cuts), [np.inf]])
+        ordered = observation.has_kind("cuts")
+        return (
+            np.where(ordered, edges[observation.level], observation.lower),
+            np.where(ordered, edges[observation.level + 1], observation.upper),
+        )
+
+    def _shares(self, cell: Cell, part: Part, share: Floats) -> Iterator[Cell]:
         """Mix the conditions above and below zero in the proportions of an observed share."""
         before = self._log_mass(cell)
-        for limits, weight in (((0.0, None), share), ((None, 0.0), 1 - share)):
-            side = self._narrow(cell, step, k, Restriction(ranges=(limits,)))
+        for limits, weight in ((_SIDES[1], share), (_SIDES[0], 1 - share)):
+            side = _narrow(cell, part, Restriction(ranges=(limits,)))
             yield side.weigh(np.log(weight) + before - self._log_mass(side)).select(weight > 0)
 
     def _log_mass(self, cell: Cell) -> Floats:
-        return add_up(list(evaluate(self.scene, cell, self.plan.solved)), self.scene.n_rows)[0][
-            cell.positions
-        ]
+        terms = list(evaluate(self.scene, cell, self.plan.solved))
+        return add_up(terms, self.scene.n_rows)[0][cell.positions]
 
-    def _restriction(self, step: Step, component: Component) -> Restriction:
-        restriction, limits = (
-            self.event.get(step.variable, Restriction()),
-            component.specification.equation.truncation,
-        )
-        if (
-            component.outcome.is_share
-            and restriction.labels is not None
-            and len(restriction.labels) < 2
-        ):
-            sides: list[tuple[Limit, Limit]] = [
-                (0.0, None) if label else (None, 0.0) for label in restriction.labels
-            ] or [(0.0, 0.0)]
-            restriction = restriction & Restriction(ranges=tuple(sides))
-        return (
-            restriction & Restriction(ranges=(limits,)) if limits and self.sampled else restriction
-        )
+    def _restriction(self, part: Part) -> Restriction:
+        """What the event says, with a share's label and the truncation limits as ranges."""
+        restriction = self.event.get(part.step.variable, Restriction())
+        labels, limits = restriction.labels, part.component.specification.equation.truncation
+        if part.component.outcome.is_share and labels is not None and len(labels) < 2:
+            restriction &= Restriction(ranges=(_SIDES[labels[0]] if labels else (0.0, 0.0),))
+        if limits and self.sampled:
+            restriction &= Restriction(ranges=(limits,))
+        return restriction
 
-    def _narrow(self, cell: Cell, step: Step, k: int, restriction: Restriction) -> Cell:
-        if not restriction.ranges:
-            return cell
-        return cell.constrain(
-            Constraint(
-                k,
-                step.observed_world,
-                _ITSELF,
-                *restriction.bounds(cell.tables[step.observed_world]),
-            )
-        )
-
-    def _draw(self, cell: Cell, step: Step, k: int, feeds: bool) -> Iterator[Cell]:
-        component = self.scene.system.components[k]
-        outcome, restriction = component.outcome, self._restriction(step, component)
-        feeds = feeds and outcome.columns[0] not in self.plan.solved
+    def _draw(self, cell: Cell, part: Part, feeds: bool) -> Iterator[Cell]:
+        """Split by the outcome's values, as far as the event or later steps tell them apart."""
+        restriction = self._restriction(part)
         if restriction.ranks:
-            parts = self._ranks(cell, step, k, dict(restriction.ranks), restriction.labels)
-        elif restriction.point is not None:
-            parts = self._point(cell, step, k, restriction.point)
-        elif outcome.labels is not None and (feeds or restriction.labels is not None):
-            parts = self._levels(cell, step, k, restriction.labels, feeds)
-        elif feeds:
-            parts = self._values(cell, step, k, restriction)
-        else:
-            parts = iter([cell])
-        return (self._narrow(part, step, k, restriction) for part in parts if len(part))
+            return self._ranks(cell, part, restriction)
+        if restriction.point is not None:
+            return self._point(cell, part, restriction.point)
+        if part.component.outcome.labels is not None and (feeds or restriction.labels is not None):
+            return self._levels(cell, part, restriction.labels, feeds)
+        return self._values(cell, part, restriction) if feeds else iter([cell])
 
     def _levels(
-        self, cell: Cell, step: Step, k: int, labels: tuple[object, ...] | None, feeds: bool
+        self, cell: Cell, part: Part, labels: tuple[object, ...] | None, feeds: bool
     ) -> Iterator[Cell]:
-        outcome, world = self.scene.system.components[k].outcome, step.observed_world
+        outcome = part.component.outcome
         assert outcome.labels is not None
         for level, label in enumerate(outcome.labels.tolist()):
-            part = cell.select(outcome.possible(level, cell.tables[world]))
-            if len(part) and (labels is None or label in labels):
-                columns = outcome.at_level(level, len(part)) if feeds else []
-                if feeds and not columns:
-                    raise self._cannot_integrate(k)
-                observation = outcome.observe_level(level, part.tables[world])
-                yield from self._observe(part.assign(columns, constant=True), step, k, observation)
+            own = cell.select(outcome.possible(level, cell.tables[part.world]))
+            if not len(own) or (labels is not None and label not in labels):
+                continue
+            columns = outcome.at_level(level, len(own)) if feeds else []
+            if feeds and not columns:
+                raise _cannot_integrate(part)
+            observation = outcome.observe_level(level, own.tables[part.world])
+            yield from self._observe(own.assign(columns, constant=True), part, observation)
 
-    def _ranks(
-        self, cell: Cell, step: Step, k: int, ranks: dict[str, float], labels: object
-    ) -> Iterator[Cell]:
-        outcome = self.scene.system.components[k].outcome
-        if labels is not None or len(ranks) < len(self.event[step.variable].ranks):
+    def _ranks(self, cell: Cell, part: Part, restriction: Restriction) -> Iterator[Cell]:
+        outcome, ranks = part.component.outcome, dict(restriction.ranks)
+        if restriction.labels is not None or len(ranks) < len(restriction.ranks):
             raise ValueError(
-                f"Give the ranks of {step.variable.name!r} once, and without its best alternative."
+                f"Give the ranks of {part.component.name!r} once, and without its best alternative."
             )
-        cell = cell.assign(
-            [Column(c, np.full(len(cell), ranks.get(c, np.nan))) for c in outcome.columns],
-            constant=True,
-        )
-        return self._observe(cell, step, k, outcome.observe(cell.tables[step.observed_world]))
+        columns = [Column(c, np.full(len(cell), ranks.get(c, np.nan))) for c in outcome.columns]
+        cell = cell.assign(columns, constant=True)
+        for level, column in enumerate(outcome.columns):
+            if column in ranks:
+                cell = cell.select(outcome.possible(level, cell.tables[part.world]))
+        if len(cell):
+            yield from self._observe(cell, part, outcome.observe(cell.tables[part.world]))
 
-    def _point(self, cell: Cell, step: Step, k: int, point: float) -> Iterator[Cell]:
-        outcome, values = self.scene.system.components[k].outcome, np.full(len(cell), point)
+    def _point(self, cell: Cell, part: Part, point: float) -> Iterator[Cell]:
+        """One value of a continuous outcome: a mass at a limit, or else only a condition."""
+        outcome, variable = part.component.outcome, part.step.variable
+        values = np.full(len(cell), point)
         cell = cell.assign([Column(name, values) for name in outcome.columns], constant=True)
-        table = cell.tables[step.observed_world]
-        observation = (
-            outcome.observe(table) if outcome.shows_latent else Observation.between(values, values)
-        )
-        is_given = (
-            step.variable in self.plan.given and self.plan.given[step.variable].point is not None
-        )
+        table = cell.tables[part.world]
         left, right = outcome.limits(table)
-        if ((values < left) | (values > right)).any() or (
-            observation.has_kind("exact").any() and not is_given
-        ):
+        inside = (left < values) & (values < right)
+        is_given = self.plan.given.get(variable, Restriction()).point is not None
+        if ((values < left) | (values > right)).any() or (inside.any() and not is_given):
             raise ValueError(
-                f"The event that {step.variable.name!r} is exactly {point} has probability 0. "
+                f"The event that {variable.name!r} is exactly {point} has probability 0. "
                 "Give a range (lower, upper)."
             )
-        return self._observe(cell, step, k, observation)
+        shown = outcome.shows_latent
+        observation = outcome.observe(table) if shown else Observation.between(values, values)
+        return self._observe(cell, part, observation)
 
-    def _values(self, cell: Cell, step: Step, k: int, restriction: Restriction) -> Iterator[Cell]:
+    def _values(self, cell: Cell, part: Part, restriction: Restriction) -> Iterator[Cell]:
         """A continuous regressor: its masses at the limits, and quadrature between them."""
-        component, world = self.scene.system.components[k], step.observed_world
-        if not component.outcome.shows_latent:
-            raise self._cannot_integrate(k)
-        name, (left, right) = (
-            component.outcome.columns[0],
-            component.outcome.limits(cell.tables[world]),
-        )
-        far = np.full(len(cell), np.inf)
-        for limit, lower, upper in ((left, -far, left), (right, right, far)):
-            yield cell.assign([Column(name, limit)], constant=False).constrain(
-                Constraint(k, world, _ITSELF, lower, upper)
-            )
-        nodes, weights = roots_legendre(_NODES)
-        for part, mean, sd in conditional_normal(
-            self.scene, cell, Latent(component.dimensions[0], world), self.plan.solved
-        ):
-            (left, right), (lower, upper) = (
-                component.outcome.limits(part.tables[world]),
-                restriction.bounds(part.tables[world]),
-            )
+        outcome = part.component.outcome
+        if not outcome.shows_latent:
+            raise _cannot_integrate(part)
+        for limit, beyond in part.tails(*outcome.limits(cell.tables[part.world])):
+            yield cell.assign([Column(outcome.columns[0], limit)], constant=False).constrain(beyond)
+        latent = Latent(part.component.dimensions[0], part.world)
+        for own, mean, sd in conditional_normal(self.scene, cell, latent, self.plan.solved):
+            left, right = outcome.limits(own.tables[part.world])
+            lower, upper = restriction.bounds(own.tables[part.world])
             lower, upper = np.maximum(lower, left), np.minimum(upper, right)
-            reach = np.hypot(np.clip(mean, lower, upper) - mean, _REACH * sd)
-            lower, upper = np.maximum(lower, mean - reach), np.minimum(upper, mean + reach)
-            places = np.flatnonzero(lower < upper)
-            middle, half = 0.5 * (lower + upper)[places], 0.5 * (upper - lower)[places]
-            for batch in np.array_split(np.arange(_NODES), min(_NODES, 1 + len(places) // 2000)):
-                values = (middle + half * nodes[batch, None]).ravel()
-                spread = part.take(np.tile(places, len(batch))).weigh(
-                    np.log(half * weights[batch, None]).ravel()
-                )
-                yield spread.assign([Column(name, values)], constant=False).constrain(
-                    Constraint(k, world, _ITSELF, values, values, True)
-                )
+            yield from self._nodes(own, part, *quadrature.likely_range(mean, sd, lower, upper))
 
-    def _cannot_integrate(self, k: int) -> ValueError:
-        columns = self.scene.system.components[k].outcome.columns
-        return ValueError(
-            f"The regressor {listing(columns)} has no distribution to integrate over. Add it to X."
-        )
+    def _nodes(self, cell: Cell, part: Part, lower: Floats, upper: Floats) -> Iterator[Cell]:
+        name = part.component.outcome.columns[0]
+        edges = [-np.inf, *quadrature.thresholds(self.scene.system, name), np.inf]
+        for start, end in itertools.pairwise(edges):
+            piece = np.maximum(lower, start), np.minimum(upper, end)
+            for rows, values, log_weight in quadrature.batches(*piece, self.n_nodes):
+                spread = cell.take(rows).weigh(log_weight)
+                spread = spread.assign([Column(name, values)], constant=False)
+                yield spread.constrain(part.between(values, values, exact=True))
 
-    def _measure(self, cell: Cell, step: Step, k: int) -> Iterator[Cell]:
+    def _measure(self, cell: Cell, part: Part) -> Iterator[Cell]:
         """Set what is averaged, with cells of their own for the rows clipped at either end."""
-        assert self.measure is not None
-        component, world = self.scene.system.components[k], step.observed_world
-        latent = Latent(int(component.dimensions[self.measure.alternative]), world)
-        if self.measure.clip is None and not self.measure.observed:
+        measure, component = self.measure, part.component
+        if measure is None or not self._measures(part.step) or not len(cell):
+            yield cell
+            return
+        latent = Latent(int(component.dimensions[measure.alternative]), part.world)
+        if measure.clip is None and not measure.observed:
             yield replace(cell, value=latent)
             return
-        table, far = cell.tables[world], np.full(len(cell), np.inf)
-        left, right = (
-            read_limits(self.measure.clip, table)
-            if self.measure.clip
-            else component.outcome.limits(table)
+        table = cell.tables[part.world]
+        limits = (
+            read_limits(measure.clip, table) if measure.clip else component.outcome.limits(table)
         )
-        yield replace(cell, value=latent).constrain(Constraint(k, world, _ITSELF, left, right))
-        for limit, lower, upper in (
-            () if self.measure.within else ((left, -far, left), (right, right, far))
-        ):
-            if np.isfinite(limit).any():
-                yield replace(cell, value=limit).constrain(
-                    Constraint(k, world, _ITSELF, lower, upper)
-                )
+        if count := np.count_nonzero(limits[0] >= limits[1]):
+            raise ValueError(f"In bounds, the lower is not below the upper on {count:,} rows.")
+        yield replace(cell, value=latent).constrain(part.between(*limits))
+        for limit, beyond in () if measure.within else part.tails(*limits):
+            yield replace(cell, value=limit).constrain(beyond)
+
+
+def _narrow(cell: Cell, part: Part, restriction: Restriction) -> Cell:
+    if not restriction.ranges:
+        return cell
+    return cell.constrain(part.between(*restriction.bounds(cell.tables[part.world])))
+
+
+def _cannot_integrate(part: Part) -> ValueError:
+    columns = listing(part.component.outcome.columns)
+    return ValueError(
+        f"The regressor {columns} has no distribution to integrate over. Add it to X."
+    )

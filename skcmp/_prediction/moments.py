@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Floats, Integers
-from skcmp._likelihood.gaussian import condition, integrate, times
+from skcmp._likelihood.gaussian import Conditioned, Derivatives, condition, integrate, times
 from skcmp._prediction.cell import Cell, Constraint, Latent
 from skcmp._prediction.scene import Coordinates, Scene
 
@@ -28,19 +28,16 @@ class Term(NamedTuple):
 def _coordinates(
     scene: Scene, constraints: Iterable[Constraint], latent: Latent | None
 ) -> list[Coordinates]:
-    identity = np.eye(len(scene.system.indices))
+    identity, components = np.eye(len(scene.system.indices)), scene.system.components
     answer = [
         Coordinates(
-            own.observed_world,
-            own.transform @ identity[scene.system.components[own.equation].dimensions],
+            own.observed_world, own.transform @ identity[components[own.equation].dimensions]
         )
         for own in constraints
     ]
-    return (
-        answer
-        if latent is None
-        else [*answer, Coordinates(latent.observed_world, identity[[latent.dimension]])]
-    )
+    if latent is not None:
+        answer.append(Coordinates(latent.observed_world, identity[[latent.dimension]]))
+    return answer
 
 
 def _binding(cell: Cell) -> list[Constraint]:
@@ -68,18 +65,23 @@ def evaluate(scene: Scene, cell: Cell, solved: dict[str, int]) -> Iterator[Term]
         size, n_exact = len(lower), sum(c.exact for c in own)
         mean, cov = scene.means(part, reduced), scene.covariance(part, reduced, errors)
         box = condition(mean[:size], cov[..., :size, :size], None, n_exact, lower, upper)
-        scene.n_boxes += 1
-        key = (scene.n_boxes, box.lower.shape)
-        if key not in scene.trace.plans:
-            scene.trace.plans[key] = box.plan(scene.model.rule)
-        keys = np.zeros(len(part), dtype=np.uint64)
-        result = integrate(
-            box, scene.model.rule, keys, scene.trace.plans[key], int(latent is not None)
-        )
-        value = (
-            mean[size] + times(cov[..., size:, :size], result.d_mean)[0] if latent else part.value
-        )
-        yield _term(part, result.logp, value)
+        result = _integrate(scene, box, with_gradient=latent is not None)
+        if latent is None:
+            yield _term(part, result.logp, part.value)
+        else:
+            shift = times(cov[..., size:, :size], result.d_mean)[0]
+            yield _term(part, result.logp, mean[size] + shift)
+
+
+def _integrate(scene: Scene, box: Conditioned, with_gradient: bool) -> Derivatives:
+    """Every row gets the same points, so that none depends on its position; and a perturbed scene
+    gets the plans of the original, so that differences are smooth."""
+    scene.n_boxes += 1
+    rule, key = scene.model.rule, (scene.n_boxes, box.lower.shape)
+    if key not in scene.trace.plans:
+        scene.trace.plans[key] = box.plan(rule)
+    keys = np.zeros(box.lower.shape[1], dtype=np.uint64)
+    return integrate(box, rule, keys, scene.trace.plans[key], int(with_gradient))
 
 
 def _term(cell: Cell, logp: Floats, value: object) -> Term:
@@ -99,14 +101,8 @@ def conditional_normal(
     )
     for part, errors in scene.by_variant(cell, reduced):
         values = np.array([*(part.constraints[k].lower for k in places), np.zeros(len(part))])
-        rest = condition(
-            scene.means(part, reduced),
-            scene.covariance(part, reduced, errors),
-            None,
-            len(places),
-            values,
-            values,
-        )
+        mean, cov = scene.means(part, reduced), scene.covariance(part, reduced, errors)
+        rest = condition(mean, cov, None, len(places), values, values)
         yield part, -rest.lower[0], np.sqrt(rest.cov[..., 0, 0]) * np.ones(len(part))
 
 
@@ -122,6 +118,5 @@ def add_up(terms: list[Term], n_rows: int) -> tuple[Floats, Floats]:
     np.maximum.at(peak, rows, log_mass)
     mass = np.exp(log_mass - peak[rows])
     total = np.bincount(rows, mass, n_rows)
-    return peak + np.log(total), np.bincount(
-        rows, np.where(mass > 0, mass * mean, 0.0), n_rows
-    ) / total
+    weighted = np.bincount(rows, np.where(mass > 0, mass * mean, 0.0), n_rows)
+    return peak + np.log(total), weighted / total

@@ -36,23 +36,40 @@ class Plan:
     form integrates them out exactly."""
 
     steps: tuple[Step, ...]
+    subjects: tuple[Variable, ...]
     given: Event
     solved: dict[str, int]
-
-    @property
-    def holds(self) -> bool:
-        return any(step.held for step in self.steps)
 
     def check_movable(self) -> None:
         """Refuse to change `X` when a drawn variable would need two values at once."""
         earlier = {step.variable for step in self.steps if step.observed_world and not step.held}
-        for step in self.steps:
-            if not step.observed_world and (shared := step.parents & earlier):
-                raise ValueError(
-                    f"{listing(v.name for v in shared)} is integrated out, yet it is a regressor "
-                    f"both of {step.variable.name!r} and of an outcome whose error is held. Add "
-                    "it to X, or pass given=()."
-                )
+        moved = {
+            parent for step in self.steps if not step.observed_world for parent in step.parents
+        }
+        if predicted := earlier & set(self.subjects):
+            raise ValueError(
+                f"{listing(sorted(v.name for v in predicted))} is predicted, yet it is a regressor "
+                "of an outcome whose error is held, so it cannot move. Give that outcome's value "
+                "as an event, or pass given=()."
+            )
+        if shared := earlier & moved:
+            raise ValueError(
+                f"{listing(sorted(v.name for v in shared))} is integrated out, yet it is a "
+                "regressor both of the prediction and of an outcome whose error is held. Add it "
+                "to X, or pass given=()."
+            )
+
+    def moved_equations(self, system: System) -> list[int]:
+        """Those whose indices follow a change in `X`."""
+        members = (
+            k for step in self.steps if not step.observed_world for k in step.variable.members
+        )
+        return sorted({i for k in members for i in latent_closure(k, system.specifications)})
+
+    def drawn_columns(self, system: System) -> set[str]:
+        """The outcome columns whose values in `X` play no part."""
+        members = {k for step in self.steps if not step.held for k in step.variable.members}
+        return {column for column, own in system.modelled.items() if members >= set(own)}
 
 
 def columns_read(system: System, variable: Variable) -> set[str]:
@@ -135,18 +152,18 @@ def plan_for(
     members = [k for variable in parents for k in variable.members]
     if len(set(members)) < len(members):
         raise ValueError("A prediction cannot involve both an outcome and one of its regimes.")
-    order = _in_order(parents, held)
+    order = _in_order(system, parents, held)
     earlier = set(held)
     for variable in reversed(order):
         earlier |= parents[variable] if variable in earlier else set()
     steps = tuple(Step(v, v in held, parents[v], v in earlier) for v in order)
-    return Plan(steps, given, _solvable(system, steps, given))
+    return Plan(steps, tuple(subjects), given, _solvable(system, steps, given))
 
 
 def _in_order(
-    parents: Mapping[Variable, frozenset[Variable]], held: list[Variable]
+    system: System, parents: Mapping[Variable, frozenset[Variable]], held: list[Variable]
 ) -> list[Variable]:
-    """Parents first; among equals, the held ones first."""
+    """Parents first; among equals, the held ones first, and shares after those they depend on."""
     sorter, order = TopologicalSorter(parents), list[Variable]()
     try:
         sorter.prepare()
@@ -157,7 +174,7 @@ def _in_order(
         ) from error
     while sorter.is_active():
         ready = sorted(
-            sorter.get_ready(), key=lambda variable: (variable not in held, variable.members)
+            sorter.get_ready(), key=lambda v: (v not in held, v.is_share(system), v.members)
         )
         order += ready
         sorter.done(*ready)
@@ -171,16 +188,16 @@ def _solvable(system: System, steps: tuple[Step, ...], given: Event) -> dict[str
         if len(variable.members) > 1 or not isinstance(own.specification.equation, Linear):
             continue
         column = own.outcome.columns[0]
-        plain = all(_enters_plainly(system, step.variable, column) for step in steps)
+        plain = all(enters_plainly(system, step.variable, column) for step in steps)
         if plain and (variable not in given or given[variable].point is None):
             solved[column] = int(own.dimensions[0])
     return solved
 
 
-def _enters_plainly(system: System, reader: Variable, column: str) -> bool:
-    for k in {
-        i for member in reader.members for i in latent_closure(member, system.specifications)
-    }:
+def enters_plainly(system: System, reader: Variable, column: str) -> bool:
+    """Whether the column moves the reader, if at all, only as a term of its own in indices."""
+    closures = (latent_closure(member, system.specifications) for member in reader.members)
+    for k in set().union(*closures):
         own = system.specifications[k]
         switches = own.where_columns if len(reader.members) > 1 else ()
         designs = [system.indices[j].design for j in system.components[k].dimensions]

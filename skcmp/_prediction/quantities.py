@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from skcmp._common import Floats, check_choice
+from skcmp._common import Floats, check_choice, listing
 from skcmp._model.system import System
 from skcmp._prediction.events import Event, Restriction, Variable, check_range, combine, parse_event
 from skcmp._prediction.expansion import Expansion, Measure
-from skcmp._prediction.plan import Plan, make_plan
+from skcmp._prediction.plan import Plan, columns_read, make_plan
 from skcmp._prediction.scene import Scene
 from skcmp.equations import Tobit
+from skcmp.equations._outcome import Limit
 
 KINDS = ("response", "linear", "linear_se", "truncated", "censored", "expected")
 
@@ -23,12 +24,25 @@ KINDS = ("response", "linear", "linear_se", "truncated", "censored", "expected")
 @dataclass(frozen=True, eq=False)
 class Quantity:
     """`outcomes` labels the first axis where there are several; `classes` says that they are the
-    probabilities of a discrete variable's labels."""
+    probabilities of a discrete variable's labels. `ranges` are those of its bounds or event."""
 
     plan: Plan
     function: Callable[[Scene], Floats]
     outcomes: np.ndarray | None = None
     classes: bool = False
+    ranges: tuple[tuple[Limit, Limit], ...] = ()
+
+    @property
+    def limits(self) -> set[str]:
+        """The columns that bounds, the event or the condition name as limits."""
+        ranges = self.ranges + _ranges(self.plan.given)
+        return {limit for own in ranges for limit in own if isinstance(limit, str)}
+
+    def columns(self, system: System) -> set[str]:
+        """The columns of X that can move the prediction."""
+        moved = (step.variable for step in self.plan.steps if not step.observed_world)
+        read = self.limits.union(*(columns_read(system, variable) for variable in moved))
+        return read - self.plan.drawn_columns(system)
 
     def __call__(self, scene: Scene) -> Floats:
         with np.errstate(all="ignore"):
@@ -42,8 +56,19 @@ class Quantity:
         return Quantity(self.plan, lambda scene: self.function(scene)[1])
 
 
+def _ranges(event: Event) -> tuple[tuple[Limit, Limit], ...]:
+    return tuple(own for restriction in event.values() for own in restriction.ranges)
+
+
 def _log_probability(scene: Scene, plan: Plan, event: Event) -> Floats:
-    return Expansion(scene, plan, combine(plan.given, event)).total()[0]
+    """Of the event together with the plan's conditions."""
+    return Expansion(scene, plan, combine(plan.given, event)).total().log_mass
+
+
+def _probability(scene: Scene, plan: Plan, event: Event) -> Floats:
+    """Of the event given the plan's conditions."""
+    joint, condition = _log_probability(scene, plan, event), _log_probability(scene, plan, {})
+    return np.exp(np.minimum(joint - condition, 0))
 
 
 def event_probability(system: System, event: Any, given: Any, columns: Collection[str]) -> Quantity:
@@ -51,13 +76,7 @@ def event_probability(system: System, event: Any, given: Any, columns: Collectio
     if not parsed:
         raise ValueError("event must name at least one outcome.")
     plan = make_plan(system, list(parsed), given, columns)
-
-    def function(scene: Scene) -> Floats:
-        return np.exp(
-            np.minimum(_log_probability(scene, plan, parsed) - _log_probability(scene, plan, {}), 0)
-        )
-
-    return Quantity(plan, function)
+    return Quantity(plan, lambda scene: _probability(scene, plan, parsed), ranges=_ranges(parsed))
 
 
 def class_probabilities(plan: Plan, variable: Variable, classes: np.ndarray) -> Quantity:
@@ -69,7 +88,10 @@ def class_probabilities(plan: Plan, variable: Variable, classes: np.ndarray) -> 
 
 
 def _mean(plan: Plan, measure: Measure) -> Quantity:
-    return Quantity(plan, lambda scene: Expansion(scene, plan, plan.given, measure).total()[1])
+    def function(scene: Scene) -> Floats:
+        return Expansion(scene, plan, plan.given, measure).total().mean
+
+    return Quantity(plan, function, ranges=(measure.clip,) if measure.clip else ())
 
 
 def response(system: System, plan: Plan, variable: Variable) -> Quantity:
@@ -80,46 +102,40 @@ def response(system: System, plan: Plan, variable: Variable) -> Quantity:
     if classes is None:
         return _mean(plan, Measure(variable, observed=True))
     every = class_probabilities(plan, variable, classes)
-    return (
-        every
-        if variable.alternative is None
-        else Quantity(plan, lambda scene: every(scene)[variable.alternative])
-    )
+    if variable.alternative is None:
+        return every
+    return Quantity(plan, lambda scene: every(scene)[variable.alternative])
 
 
 def _linear(system: System, variable: Variable, columns: Collection[str]) -> Quantity:
-    plan, outcome = (
-        make_plan(system, [variable], (), columns),
-        system.components[variable.members[0]].outcome,
-    )
-    every = (
-        range(len(outcome.dimensions)) if variable.alternative is None else [variable.alternative]
-    )
+    plan = make_plan(system, [variable], (), columns)
+    outcome = system.components[variable.members[0]].outcome
+    measures = [
+        Measure(variable, alternative=a)
+        for a in range(len(outcome.dimensions))
+        if variable.alternative in (None, a)
+    ]
 
     def function(scene: Scene) -> Floats:
-        return np.array(
-            [
-                Expansion(scene, plan, {}, Measure(variable, alternative=a), sampled=False).total()[
-                    1
-                ]
-                for a in every
-            ]
-        )
+        expansions = (Expansion(scene, plan, {}, own, sampled=False) for own in measures)
+        return np.array([expansion.total().mean for expansion in expansions])
 
-    return Quantity(plan, function, outcome.labels if len(every) > 1 else None)
+    return Quantity(plan, function, outcome.labels if len(measures) > 1 else None)
 
 
 def _expected(system: System, plan: Plan, variable: Variable) -> Quantity:
     if not plan.given:
         raise ValueError("kind='expected' needs an event, such as given={'works': 1}.")
-    inner = response(system, plan, variable)
-    unconditional = replace(plan, given={})
+    if points := [own.name for own, said in plan.given.items() if said.point is not None]:
+        raise ValueError(
+            f"kind='expected' multiplies by the probability of given, so {listing(points)} cannot "
+            "be one value. Give a range (lower, upper); for a tobit at a limit of 0, (None, 0)."
+        )
+    inner, unconditional = response(system, plan, variable), replace(plan, given={})
 
     def function(scene: Scene) -> Floats:
-        chance = _log_probability(scene, unconditional, plan.given) - _log_probability(
-            scene, unconditional, {}
-        )
-        return np.where(chance == -np.inf, 0.0, inner(scene) * np.exp(chance))
+        chance = _probability(scene, unconditional, plan.given)
+        return np.where(chance == 0, 0.0, inner(scene) * chance)
 
     return replace(inner, function=function)
 
@@ -154,8 +170,6 @@ def prediction(
         return _linear(system, variable, columns)
     if kind == "expected":
         return _expected(system, plan, variable)
-    return (
-        response(system, plan, variable)
-        if kind == "response"
-        else _bounded(system, plan, variable, kind, bounds)
-    )
+    if kind == "response":
+        return response(system, plan, variable)
+    return _bounded(system, plan, variable, kind, bounds)

@@ -23,9 +23,12 @@ _SCORE_DRAWS = 2048
 _SCORE_NODES = 1000
 
 
-def scored_equations(system: System, targets: Collection[int]) -> tuple[set[int], set[int]]:
-    """The targets with their selection; and the others, less those that depend on them."""
-    scored = reachable(list(targets), lambda k: system.selectors[k])
+def stages(system: System, scored: set[int]) -> list[tuple[set[int], set[int]]]:
+    """The scored equations in batches, each with the equations that it is conditioned on.
+
+    An outcome is no condition for one that it depends on. So one that is seen only on selected
+    rows is a condition for the target, but not for the selection.
+    """
 
     def observed_causes(k: int) -> set[int]:
         return {
@@ -34,11 +37,19 @@ def scored_equations(system: System, targets: Collection[int]) -> tuple[set[int]
             for i in system.modelling(system.specifications[j].regressors) | system.selectors[j]
         }
 
-    return scored, {
-        k
-        for k in range(len(system.components))
-        if k not in scored and not observed_causes(k) & scored
-    }
+    causes = [reachable([k], observed_causes) - {k} for k in range(len(system.components))]
+    unscored = {k for k, own in enumerate(system.specifications) if own.outcomes} - scored
+    answer: list[tuple[set[int], set[int]]] = []
+    remaining = set(scored)
+    while remaining:
+        known = (scored - remaining) | {k for k in unscored if not causes[k] & remaining}
+        batch = {k for k in remaining if not causes[k] & remaining} or set(remaining)
+        if answer and known == answer[-1][0] | answer[-1][1]:
+            answer[-1][0].update(batch)
+        else:
+            answer.append((batch, known))
+        remaining -= batch
+    return answer
 
 
 def log_likelihoods(
@@ -46,20 +57,27 @@ def log_likelihoods(
 ) -> tuple[Floats, Mask]:
     """Each row's log probability of the targets given the other outcomes, and which rows have any.
 
-    It is log f(targets, others) - log f(others, the targets were within their truncation limits).
+    A stage adds log f(batch, known) - log f(known, the batch was within its truncation limits).
     """
     system = model.system
-    scored, others = scored_equations(system, targets)
+    scored = reachable(list(targets), lambda k: system.selectors[k])
     informs = np.logical_or.reduce(sample.present[sorted(scored)])
+    if not informs.any():
+        return np.zeros(sample.n_rows), informs
     rows = np.flatnonzero(informs if sample.grouping is None else sample.used)
     matrix, shift = sample.centring(system)
     parameters, accuracy = matrix @ system.layout.working(model.natural) + shift, _accuracy(model)
-    joint = BlockMaker(system, sample, scored | others, keys=_content_keys(system, sample))
-    values = make_likelihood(joint, rows, n_jobs).values(parameters, accuracy)
-    if others:
-        values -= make_likelihood(replace(joint, seen=others, sampled=scored), rows, n_jobs).values(
-            parameters, accuracy
-        )
+    keys = _content_keys(system, sample)
+
+    def log_density(seen: set[int], sampled: Collection[int] = ()) -> Floats:
+        maker = BlockMaker(system, sample, seen, sampled, keys)
+        return make_likelihood(maker, rows, n_jobs).values(parameters, accuracy)
+
+    parts = [
+        log_density(batch | known) - (log_density(known, batch) if known else 0.0)
+        for batch, known in stages(system, scored)
+    ]
+    values = np.sum(parts, axis=0)
     if sample.grouping is None:
         return values, informs
     group, shares = sample.grouping.codes[0][informs], np.zeros(sample.n_rows)

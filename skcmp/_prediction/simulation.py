@@ -96,39 +96,33 @@ class _Draw:
 
     def _equation(self, k: int, rows: Mask) -> list[Column]:
         component, cell = self.system.components[k], self.cell.select(rows)
-        own = Coordinates(False, np.eye(len(self.system.indices))[component.dimensions])
         latent = np.zeros((len(component.dimensions), len(cell)))
-        for a, dimension in enumerate(component.outcome.dimensions):
-            offered = (
-                component.outcome.possible(a, cell.tables[0])
-                if dimension.available
-                else np.ones(len(cell), bool)
-            )
-            latent[a, offered] = self._latent(
-                own._replace(transform=own.transform[[a]]), cell.select(offered)
-            )
+        for a, j in enumerate(component.dimensions):
+            offered = component.outcome.possible(a, cell.tables[0])
+            if offered.any():
+                latent[a, offered] = self._latent(j, cell.select(offered))
         if (limits := component.specification.equation.truncation) is not None:
             lower, upper = read_limits(limits, cell.tables[0])
             self.inside[k] = np.ones(len(rows), dtype=bool)
             self.inside[k][rows] = (lower < latent[0]) & (latent[0] < upper)
         return component.outcome.realise(latent, self.scene.natural[component.cuts], cell.tables[0])
 
-    def _latent(self, coordinate: Coordinates, cell: Cell) -> Floats:
-        scene, reduced = self.scene, self.scene.reduced([coordinate], {})
-        (_, transform, used), values = reduced[0], np.zeros(self.scene.n_rows)
+    def _latent(self, dimension: int, cell: Cell) -> Floats:
+        scene, values = self.scene, np.zeros(self.scene.n_rows)
+        reduced = scene.reduced(
+            [Coordinates(False, np.eye(len(self.system.indices))[[dimension]])], {}
+        )
+        _, transform, used = reduced[0]
         effects = [effect for level in self.system.levels for effect in level.effects]
         for part, errors in scene.by_variant(cell, reduced):
             rows, total = part.positions, scene.means(part, reduced)[0]
             for j in used:
-                total += (
-                    transform[0, j] * scene.scale(j, False, part) * self.errors[errors[j], rows]
-                )
+                error = scene.scale(j, False, part) * self.errors[errors[j], rows]
+                total += transform[0, j] * error
             for effect, draws in zip(effects, self.effects, strict=True):
                 if effect.dimension in used:
-                    regressor = scene.regressor(
-                        effect.design, effect.row, effect.dimension, False, part
-                    )
-                    total += transform[0, effect.dimension] * regressor * draws[rows]
+                    shift = scene.regressor(effect, False, part) * draws[rows]
+                    total += transform[0, effect.dimension] * shift
             values[rows] = total
         return values[cell.positions]
 
