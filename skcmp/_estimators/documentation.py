@@ -40,7 +40,8 @@ tol : float, default=1e-8
 missing : {"raise", "drop"}, default="raise"
     What a missing regressor does: raise an error, or take the row out of that equation.
 n_jobs : int, optional
-    Workers for the likelihood and for replicates. The result does not depend on it.
+    Threads for the likelihood, and processes for replicates; or the workers of a backend set by
+    ``joblib.parallel_config``, such as a dask cluster. The result does not depend on it.
 engine : {"auto", "numba", "numpy"}, default="auto"
     "auto" is "numba" where that is installed.
 verbose : int, default=0
