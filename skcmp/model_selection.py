@@ -8,6 +8,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 
 from skcmp._common import Floats
+from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.unwrapping import unwrap
 
 __all__ = ["cross_val_proba"]
@@ -42,20 +43,32 @@ def cross_val_proba(
     tested = np.concatenate([test for _, test in folds])
     if not np.array_equal(np.sort(tested), np.arange(len(X))):
         raise ValueError("cv must put each row in exactly one test fold, as KFold does.")
-    parts = []
+    parts, labels = [], []
     for train, test in folds:
-        fitted, rows = unwrap(
-            clone(estimator).fit(_rows(X, train), _rows(y, train)), _rows(X, test)
-        )
+        whole = clone(estimator).fit(_rows(X, train), _rows(y, train))
+        fitted, rows = unwrap(whole, _rows(X, test))
         parts.append(fitted.predict_proba(rows, equation=equation))
-    if len({part.shape[1] for part in parts}) > 1:
+        labels.append(_possible_columns(fitted, parts[-1].shape[1]))
+    if len({part.shape[1] for part in parts}) > 1 or not all(
+        own[name] == labels[0][name] for own in labels for name in own.keys() & labels[0].keys()
+    ):
         raise ValueError(
             "Some training folds lack a class of the outcome. Give cv stratified folds."
         )
     return np.concatenate(parts)[np.argsort(tested)]
 
 
+def _possible_columns(fitted: Estimator, width: int) -> dict[str, list[Any]]:
+    """The labels of each equation that has as many as the probabilities have columns."""
+    labels = {own.name: own.outcome.labels for own in fitted._model.system.components}
+    return {
+        name: list(own) for name, own in labels.items() if own is not None and len(own) == width
+    }
+
+
 def _rows(data: Any, rows: np.ndarray) -> Any:
-    if data is None or isinstance(data, pd.DataFrame | pd.Series):
-        return None if data is None else data.iloc[rows]
+    if data is None:
+        return None
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.iloc[rows]
     return [data[row] for row in rows] if isinstance(data, list | tuple) else data[rows]

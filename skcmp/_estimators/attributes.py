@@ -47,10 +47,8 @@ def linear_attributes(
         if index.links or not all(plain):
             return {}
         values = index.coefficients(results.predictive.values)
-        intercept[row], coef[row, [places[term] for term in index.design.terms]] = (
-            values[0],
-            values[1:],
-        )
+        intercept[row] = values[0]
+        coef[row, [places[term] for term in index.design.terms]] = values[1:]
     if flat and len(indices) == 1:
         return {"coef_": coef[0], "intercept_": float(intercept[0])}
     return {"coef_": coef, "intercept_": intercept}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skcmp._common import Floats, listing
+from skcmp._data.column import Column
 from skcmp._data.table import Table, read_features, read_targets, read_vector
 from skcmp._estimators.attributes import linear_attributes, public_attributes
 from skcmp._estimators.callbacks import CallbackProgress, CallbackSupportMixin, with_callbacks
@@ -129,50 +131,50 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         given = self._read_training_y(y, features.n_rows)
         outcomes = self._outcome_columns(features, given)
         table = features.join(outcomes)
-        weights = Weights(
-            read_weights(sample_weight, table.n_rows),
-            options.weight_type,
-            dict(options.level_weights or {}),
-        )
-        design = [
-            None if labels is None else read_vector(name, labels, table.n_rows)
-            for name, labels in (("clusters", clusters), ("strata", strata))
-        ]
+        row_weights = read_weights(sample_weight, table.n_rows)
+        weights = Weights(row_weights, options.weight_type, dict(options.level_weights or {}))
+        design = _read_design(clusters, strata, table.n_rows)
+        equations = self._equations(features, outcomes)
         system, sample = learn_system(
-            self._equations(features, outcomes), table, weights, options.missing, options.covariance
+            equations, table, weights, options.missing, options.covariance
         )
-        targets = _targets(system, given.names, weights.levels)
         inputs = Inputs(
-            features.names,
-            features.named,
-            None if y is None else given.names,
-            targets,
-            describe_features(system, table),
+            columns=features.names,
+            named=features.named,
+            outcomes=None if y is None else given.names,
+            targets=_targets(system, given.names, weights.levels),
+            features=describe_features(system, table),
         )
         variance = Variance.choose(system, sample, options, *design)
-
-        def attributes_at(natural: Floats) -> dict[str, Any]:
-            return self._prediction_attributes(prediction_model(system, natural, options), inputs)
-
-        progress = CallbackProgress(
-            self, {"X": X, "y": y, "metadata": {"sample_weight": sample_weight}}, attributes_at
-        )
+        metadata = {} if sample_weight is None else {"sample_weight": sample_weight}
+        interim = partial(self._interim_attributes, system, options, inputs)
+        progress = CallbackProgress(self, {"X": X, "y": y, "metadata": metadata}, interim)
         results = self._estimate(system, sample, options, variance, progress)
         results.findings[:0] = self._remarks(system)
         announce(results.findings if options.max_iter else [])
-        attributes = (
-            attributes_at(results.predictive.values)
-            | public_attributes(results)
-            | {"_results": results}
-        )
+        return self._adopt(results, inputs, progress)
+
+    def _adopt(self, results: Results, inputs: Inputs, progress: CallbackProgress) -> Self:
+        """Take on the fitted attributes, all at once and after all that could fail."""
+        attributes = self._prediction_attributes(results.model, inputs)
+        attributes |= public_attributes(results) | {"_results": results}
         attributes |= linear_attributes(
-            results, targets, features.names, flat=not is_classifier(self)
+            results, inputs.targets, inputs.columns, flat=not is_classifier(self)
         )
         progress.finish(attributes)
-        for name in ("coef_", "intercept_", "feature_names_in_"):
-            self.__dict__.pop(name, None)
         self.__dict__.update(attributes)
+        for name in {"coef_", "intercept_", "feature_names_in_"} - set(attributes):
+            self.__dict__.pop(name, None)
         return self
+
+    def _interim_attributes(
+        self, system: System, options: Options, inputs: Inputs, natural: Floats
+    ) -> dict[str, Any]:
+        """Enough for a callback to predict during the search; an earlier fit's are blanked."""
+        stale = dict.fromkeys(name for name in vars(self) if name.endswith("_"))
+        params = pd.Series(natural, system.layout.names, name="estimate")
+        fresh = self._prediction_attributes(prediction_model(system, natural, options), inputs)
+        return stale | fresh | {"params_": params, "_results": None}
 
     def _read_training_y(self, y: Any, n_rows: int) -> Table:
         tags = self.__sklearn_tags__().target_tags
@@ -264,6 +266,11 @@ def read_weights(sample_weight: Any, n_rows: int) -> Floats | None:
         if sample_weight is None
         else check_weights(read_vector("sample_weight", sample_weight, n_rows))
     )
+
+
+def _read_design(clusters: Any, strata: Any, n_rows: int) -> list[Column | None]:
+    named = {"clusters": clusters, "strata": strata}
+    return [None if own is None else read_vector(name, own, n_rows) for name, own in named.items()]
 
 
 def row_index(X: Any, n_rows: int) -> pd.Index:

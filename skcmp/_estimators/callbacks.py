@@ -53,7 +53,8 @@ class CallbackProgress(Progress):
         self, count: int, log_likelihood: float, decrement: float, natural: Callable[[], Floats]
     ) -> bool:
         super().iteration(count, log_likelihood, decrement, natural)
-        return self._subtask("iteration", lambda: self.attributes_at(natural()))
+        state = {"n_iter_": count, "log_likelihood_": log_likelihood}
+        return self._subtask("iteration", lambda: self.attributes_at(natural()) | state)
 
     def replicate(self, count: int, total: int) -> None:
         super().replicate(count, total)

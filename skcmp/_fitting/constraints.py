@@ -14,7 +14,7 @@ from skcmp._common import Floats, listing, nearest
 from skcmp._model.layout import CORRELATIONS, DEVIATIONS, Layout
 
 _NUMBER_OR_OPERATOR = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])|==?|[-+*/()]")
-_WORD = re.compile(r"[^\s=+*/-]+|\S")
+_WORD = re.compile(r"`[^`]+`|[^\s=+*/-]+|\S")
 
 
 class Equalities(NamedTuple):
@@ -61,6 +61,8 @@ def _sides(text: str, spellings: Mapping[str, int], names: Sequence[str]) -> lis
         elif symbol := _NUMBER_OR_OPERATOR.match(rest):
             length = symbol.end()
             tokens.append(symbol[0].replace("==", "="))
+        elif rest[0] in "<>!,;^&|":
+            raise _unreadable(text)
         else:
             word = _WORD.findall(rest)[0].strip("`")
             raise ValueError(
@@ -87,12 +89,20 @@ def _linear_form(code: str, text: str, size: int) -> Floats:
         raise SyntaxError
 
     try:
-        return visit(ast.parse(code.strip(), mode="eval").body)
+        with np.errstate(all="ignore"):
+            form = visit(ast.parse(code.strip(), mode="eval").body)
     except SyntaxError:
-        raise ValueError(
-            f"Cannot read the constraint {text!r}. It must be a linear equality, such as "
-            "'2 * a.x - b.x = 1'."
-        ) from None
+        raise _unreadable(text) from None
+    if not np.isfinite(form).all():
+        raise _unreadable(text)
+    return form
+
+
+def _unreadable(text: str) -> ValueError:
+    return ValueError(
+        f"Cannot read the constraint {text!r}. It must be one linear equality, such as "
+        "'2 * a.x - b.x = 1'; give several as a list."
+    )
 
 
 def _combine(left: Floats, operator: ast.operator, right: Floats) -> Floats:
@@ -116,19 +126,17 @@ def working_equalities(
     deviations, correlations = layout.of_kind(*DEVIATIONS), layout.of_kind(*CORRELATIONS)
     for row, text in enumerate(texts):
         used = np.flatnonzero(matrix[row])
-        if (deviations | correlations)[used].any():
-            like = deviations[used].all() or correlations[used].all()
-            change = (
-                _on_working_scale(matrix[row, used], values[row], deviations[used[0]])
-                if like
-                else None
+        if not (deviations | correlations)[used].any():
+            continue
+        change = None
+        if deviations[used].all() or correlations[used].all():
+            change = _on_working_scale(matrix[row, used], values[row], deviations[used[0]])
+        if change is None:
+            raise ValueError(
+                f"The constraint {text!r} is not possible. A sigma can be fixed above 0, and a "
+                "rho strictly between -1 and 1; or either can be tied to another of its kind."
             )
-            if change is None:
-                raise ValueError(
-                    f"The constraint {text!r} is not possible. A sigma can be fixed above 0, and a "
-                    "rho strictly between -1 and 1; or either can be tied to another of its kind."
-                )
-            matrix[row, used], values[row] = change
+        matrix[row, used], values[row] = change
     tied = np.zeros((len(ties), len(layout)))
     for row, pair in enumerate(ties):
         tied[row, pair] = 1.0, -1.0

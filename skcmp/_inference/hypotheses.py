@@ -46,9 +46,8 @@ def wald_test(estimates: Estimates, constraints: Any) -> ChiSquareTest:
             f"{listing(flagged)} has no standard error ({estimates.flags[flagged[0]]}), so it "
             "cannot be tested."
         )
-    if np.linalg.matrix_rank(
-        np.column_stack([matrix[:, involved], values])
-    ) > np.linalg.matrix_rank(matrix[:, involved]):
+    augmented = np.column_stack([matrix[:, involved], values / (np.abs(values).max() or 1.0)])
+    if np.linalg.matrix_rank(augmented) > np.linalg.matrix_rank(augmented[:, :-1]):
         raise contradiction(texts, names)
     test = wald(estimates, matrix, values)
     if test is None:
@@ -87,16 +86,15 @@ def lr_test(full: Results, restricted: Results) -> ChiSquareTest:
         )
     if not (full.converged and restricted.converged):
         raise ValueError("A likelihood-ratio test needs two fits that converged.")
-    df, statistic = (
-        full.n_free - restricted.n_free,
-        2 * (full.log_likelihood - restricted.log_likelihood),
-    )
+    df = full.n_free - restricted.n_free
+    statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
     if df <= 0:
         raise ValueError(
             f"The restricted model must have fewer free parameters, but has {restricted.n_free} "
             f"against {full.n_free}. Call full.lr_test(restricted)."
         )
-    if statistic < (-1.0 if full.n_draws or full.quadrature_points else -1e-4):
+    approximate = any(own.n_draws or own.quadrature_points for own in (full, restricted))
+    if statistic < -(1.0 if approximate else 1e-4) - 1e-10 * abs(full.log_likelihood):
         raise ValueError(
             "The restricted model has the higher likelihood, so it is not nested in this one."
         )
@@ -104,15 +102,20 @@ def lr_test(full: Results, restricted: Results) -> ChiSquareTest:
 
 
 def _not_a_likelihood(results: Results) -> str:
-    reasons = {
-        "after a two-step fit, which maximises no likelihood": results.reported
-        is not results.predictive,
-        "under probability weights": results.options.weight_type == "probability"
-        and results.facts.weighted,
-        "under a ridge penalty (alpha)": results.options.alpha > 0,
-        "for a quasi-likelihood (FractionalProbit)": any(
-            c.outcome.quasi for c in results.system.components
-        ),
-        "for clustered data": results.n_clusters is not None and not results.system.levels,
-    }
-    return next((reason for reason, holds in reasons.items() if holds), "")
+    if results.reported is not results.predictive:
+        return "after a two-step fit, which maximises no likelihood"
+    if results.options.weight_type == "probability" and results.facts.weighted:
+        return "under probability weights"
+    if results.options.alpha > 0:
+        return "under a ridge penalty (alpha)"
+    if any(component.outcome.quasi for component in results.system.components):
+        return "for a quasi-likelihood (FractionalProbit)"
+    return "for clustered or stratified data" if _has_design(results) else ""
+
+
+def _has_design(results: Results) -> bool:
+    """Whether there are clusters or strata, other than the groups of random effects."""
+    if results.n_clusters is None:
+        return False
+    n_groups = next(iter(results.facts.n_groups.values()), np.inf)
+    return results.n_clusters < n_groups or (results.n_strata or 1) > 1

@@ -67,17 +67,14 @@ class SampleFacts(NamedTuple):
 
     @classmethod
     def of(cls, system: System, sample: Sample) -> SampleFacts:
-        grouping, weights = (
-            sample.grouping,
-            np.ones(sample.n_rows) if sample.weights is None else sample.weights,
-        )
-        for codes, own in zip(grouping.codes, grouping.weights, strict=True) if grouping else ():
-            weights = weights * own[codes]
+        weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+        n_groups = {}
+        if (grouping := sample.grouping) is not None:
+            for level, codes, own in zip(
+                system.levels, grouping.codes, grouping.weights, strict=True
+            ):
+                weights, n_groups[level.column] = weights * own[codes], len(own)
         copies = weights if sample.given_weights.kind == "frequency" else np.ones(sample.n_rows)
-        n_groups = {
-            level.column: len(own)
-            for level, own in zip(system.levels, grouping.weights if grouping else (), strict=True)
-        }
         counts = [_counts(system, sample, k, copies) for k in range(len(system.components))]
         fingerprint = sorted(
             _fingerprint(sample, column, members, weights)

@@ -34,12 +34,8 @@ def parameter_table(estimates: Estimates, alpha: float = 0.05) -> pd.DataFrame:
     std_err = np.sqrt(np.maximum(np.diag(estimates.shown_covariance()), 0))
     table = estimate_table(values, std_err, pd.Index(layout.names), alpha)
     with np.errstate(all="ignore"):
-        working, reach = (
-            layout.working(values),
-            _half_width(alpha) * std_err / layout.slopes(values),
-        )
-        table["ci_lower"], table["ci_upper"] = (
-            layout.natural(working - reach),
-            layout.natural(working + reach),
-        )
+        working = layout.working(values)
+        reach = _half_width(alpha) * std_err / layout.slopes(values)
+        table["ci_lower"] = np.where(std_err == 0, values, layout.natural(working - reach))
+        table["ci_upper"] = np.where(std_err == 0, values, layout.natural(working + reach))
     return table

@@ -41,22 +41,11 @@ class Variance:
             raise ValueError(
                 f"weight_type={weights.kind!r} does not apply: fit was given no sample_weight."
             )
-        kind = _kind(system, options, designed)
-        sampling = None if kind in ("oim", "opg", None) else read_sampling(sample, clusters, strata)
-        if kind is not None and sampling is not None:
+        kind, sampling = _kind(system, options, designed), None
+        if kind is not None and kind not in ("oim", "opg"):
+            sampling = read_sampling(system, sample, clusters, strata)
             check_replicates(kind, sampling)
-        layers = [weights.rows, *(sample.grouping.weights if sample.grouping else ())]
-        fractional = weights.kind == "frequency" and any(
-            own is not None and (own % 1).any() for own in layers
-        )
-        message = (
-            "The weights are not whole numbers, but weight_type='frequency' counts them as "
-            "repeated rows. If they are sampling weights, the standard errors need "
-            "weight_type='probability'."
-        )
-        return cls(
-            kind, sampling, designed, [Finding(UserWarning, message)] if fractional and kind else []
-        )
+        return cls(kind, sampling, designed, _doubt_frequencies(sample) if kind else [])
 
     @property
     def needs_hessian(self) -> bool:
@@ -71,12 +60,10 @@ class Variance:
             return None, []
         if self.kind in ("bootstrap", "jackknife"):
             assert self.sampling is not None
-            assert maximum.point.information is not None
-            refit = LikelihoodRefit(objective, z, maximum.point.information, layout)
+            refit = LikelihoodRefit.at(maximum, layout, self.sampling)
             return resampled_covariance(self.kind, refit, self.sampling, options, progress)
-        covariance = (
-            _inverse_outer_product(maximum) if self.kind == "opg" else maximum.inverse
-        ) / objective.weight
+        inverse = _inverse_outer_product(maximum) if self.kind == "opg" else maximum.inverse
+        covariance = inverse / objective.weight
         if self.sampling is not None:
             scores = objective.likelihood.scores(
                 objective.parameters(z), objective.accuracy, objective.basis
@@ -85,6 +72,21 @@ class Variance:
         slopes = layout.slopes(layout.natural(maximum.working))[:, None] * objective.space.basis
         covariance = slopes @ covariance @ slopes.T
         return 0.5 * (covariance + covariance.T), []
+
+
+def _doubt_frequencies(sample: Sample) -> list[Finding]:
+    weights = sample.given_weights
+    layers = [weights.rows, *(sample.grouping.weights if sample.grouping else ())]
+    if weights.kind != "frequency" or not any(
+        own is not None and (own % 1).any() for own in layers
+    ):
+        return []
+    message = (
+        "The weights are not whole numbers, but weight_type='frequency' counts them as "
+        "repeated rows. If they are sampling weights, the standard errors need "
+        "weight_type='probability'."
+    )
+    return [Finding(UserWarning, message)]
 
 
 def _kind(system: System, options: Options, designed: bool) -> str | None:
@@ -101,8 +103,10 @@ def _kind(system: System, options: Options, designed: bool) -> str | None:
         raise ValueError("cov_type='cluster' needs clusters: call fit(X, y, clusters=...).")
     if designed and kind in ("auto", "robust"):
         return "cluster"
+    if kind != "auto":
+        return kind
     quasi = any(component.outcome.quasi for component in system.components)
-    return kind if kind != "auto" else "robust" if sampled or quasi else "oim"
+    return "robust" if sampled or quasi else "oim"
 
 
 def _inverse_outer_product(maximum: Maximum) -> Floats:
