@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +17,9 @@ _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
 )
 _DATE_AS_TEXT = re.compile(r"\s*\d{1,4}[-/]\d{1,2}[-/]\d{1,4}([ T][\d:.]+Z?)?\s*")
+_MISSING_AS_TEXT = re.compile(r"\s*(\.?|nan|NaN|<NA>|#[A-Z/0]+[!?]|#N/A)\s*")
+#: Text with more labels than this, most of which occur only once, is no category.
+_MANY_LABELS = 50
 _LARGEST_EXACT_INTEGER = 2**53
 _NUMBER_TYPES = {"number": np.float64, "integer": np.int64, "boolean": np.bool_}
 
@@ -25,13 +29,15 @@ class Column:
     """Floats with NaN for missing: the numbers themselves, or positions in `labels`.
 
     `kind` is "number", "integer" or "boolean" without labels, and "text", "category", "ordered",
-    "date" or "identifier" (integers too long for a float) with them.
+    "date" or "identifier" (integers too long for a float) with them. `single` says that the
+    numbers came as float32, in which 0.1 is another number.
     """
 
     name: str
     values: Floats
     kind: str = "number"
     labels: np.ndarray | None = None
+    single: bool = False
 
     @classmethod
     def of_labels(cls, name: str, labels: np.ndarray, codes: np.ndarray) -> Column:
@@ -64,7 +70,7 @@ class Column:
             return np.where(self.missing, np.nan, self.labels[self._codes()])
         if self.missing.all():
             return self.values
-        self.check_usable_as_category()
+        self._refuse_misread()
         raise ValueError(
             f"Column {self.name!r} must hold numbers, but has values such as "
             f"{listing(self.distinct(), 3)}. Convert it with pandas.to_numeric."
@@ -103,7 +109,22 @@ class Column:
         return positions
 
     def check_usable_as_category(self) -> None:
-        """Refuse dates, and text that is really numbers or one label spelt in several ways."""
+        """Refuse a column that would become dummies only because it was misread."""
+        self._refuse_misread()
+        self.refuse_unclean_labels()
+        if self.kind != "text":
+            return
+        counts = np.bincount(self._codes()[~self.missing])
+        n_labels = np.count_nonzero(counts)
+        if n_labels > _MANY_LABELS and 2 * np.count_nonzero(counts == 1) > n_labels:
+            raise ValueError(
+                f"Column {self.name!r} is text with {n_labels:,} different values, such as "
+                f"{listing(self.distinct(), 3)}, most of them on a single row. Convert it to "
+                "numbers, or leave it out. If these are categories, use astype('category')."
+            )
+
+    def _refuse_misread(self) -> None:
+        """Refuse dates, and text that is really numbers."""
         if self.kind == "identifier":
             raise ValueError(f"Column {self.name!r} holds very long integers. Convert it to float.")
         texts = [str(label) for label in self.distinct()] if self.kind == "text" else []
@@ -113,17 +134,31 @@ class Column:
                 "such as days since a start, or to a pandas Categorical."
             )
         self._refuse_numbers_as_text(texts)
-        self.refuse_variant_spellings()
 
     def _refuse_numbers_as_text(self, texts: list[str]) -> None:
         numeric = [text for text in texts if _NUMBER_AS_TEXT.fullmatch(text)]
         if numeric and 2 * len(numeric) >= len(texts):
-            odd = [text for text in texts if np.isnan(pd.to_numeric(text, errors="coerce"))]
+            parsed = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
+            odd = list(itertools.compress(texts, parsed.isna()))
             odd.sort(key=lambda text: bool(_NUMBER_AS_TEXT.fullmatch(text)))
             raise ValueError(
                 f"Column {self.name!r} holds numbers as text, such as {listing(odd or numeric, 3)}."
                 " Read the file with the right decimal=, thousands= and na_values=, or use "
                 "pandas.to_numeric. If these are categories, use astype('category')."
+            )
+
+    def refuse_unclean_labels(self) -> None:
+        """Refuse text in which a mark for missing, or a variant spelling, would be a level."""
+        self.refuse_missing_marks()
+        self.refuse_variant_spellings()
+
+    def refuse_missing_marks(self) -> None:
+        """Refuse text labels such as "" and ".", which programs write for a missing value."""
+        texts = self.distinct().tolist() if self.kind == "text" else []
+        if marks := [text for text in texts if _MISSING_AS_TEXT.fullmatch(text)]:
+            raise ValueError(
+                f"Column {self.name!r} has the text {listing(marks)}, which looks like a missing "
+                "value. Replace it with NaN, or use astype('category') if it is a category."
             )
 
     def refuse_variant_spellings(self) -> None:
@@ -138,6 +173,8 @@ class Column:
 
     def to_pandas(self) -> Any:
         """The values in a type that pandas compares and prints as the caller would expect."""
+        if self.single:
+            return self.values.astype(np.float32)
         if self.labels is None:
             whole = self.kind != "number" and not self.missing.any()
             return self.values.astype(_NUMBER_TYPES[self.kind]) if whole else self.values
@@ -178,7 +215,11 @@ def _numeric(name: str, data: Any) -> Column:
         values = data.to_numpy(dtype=np.float64, na_value=np.nan)
     if kind == "integer" and (np.abs(values) >= _LARGEST_EXACT_INTEGER).any():
         return _factorised(name, pd.Series(data), "identifier")
-    return Column(name, values, kind)
+    return Column(name, values, kind, single=kind == "number" and _is_single(data.dtype))
+
+
+def _is_single(dtype: Any) -> bool:
+    return bool(getattr(dtype, "numpy_dtype", dtype) == np.float32)
 
 
 def _from_objects(name: str, series: pd.Series) -> Column:
@@ -186,11 +227,8 @@ def _from_objects(name: str, series: pd.Series) -> Column:
     found = pd.api.types.infer_dtype(present)
     if found in ("boolean", "integer"):
         whole = pd.Series(pd.array(series.where(series.notna(), None).tolist()))
-        return (
-            _numeric(name, whole)
-            if whole.dtype.kind != "O"
-            else _factorised(name, series, "identifier")
-        )
+        too_long = whole.dtype.kind == "O"
+        return _factorised(name, series, "identifier") if too_long else _numeric(name, whole)
     if found in ("floating", "mixed-integer-float", "decimal", "empty"):
         return Column(name, series.where(series.notna(), np.nan).to_numpy(dtype=np.float64))
     if found in ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period", "time"):

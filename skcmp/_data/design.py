@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from dataclasses import dataclass, field, replace
@@ -117,6 +118,7 @@ def learn_design(expression: Expression, table: Table, constant: bool = True) ->
     With ``constant=False`` the model has no use for an intercept (ordered cuts take its place),
     yet each category still loses its base level.
     """
+    check_limit("parameters", len(expression.columns), "Use fewer regressors.")
     labelled = tuple(name for name in expression.columns if table[name].labels is not None)
     compact = expression.code.replace(" ", "")
     if labelled or not _SUM_OF_NAMES.fullmatch(compact):
@@ -139,7 +141,6 @@ def _learn_with_formulaic(
             table[name].check_usable_as_category()
         if name in labelled or expression.alias(name) in called:
             levels[name] = table[name].distinct()
-            check_limit("parameters", len(levels[name]), f"They are the levels of {name!r}.")
     _check_width(expression, formula, levels)
     frame = _frame(expression, table, levels, labelled)
     learned = _run(expression, formula, frame, output="numpy", na_action="ignore")
@@ -166,21 +167,23 @@ def _formula(expression: Expression, constant: bool) -> Any:
             f"Cannot read the formula {expression.text!r}: it has a '|' or a second '~'. "
             "Random effects go in random=, and instruments in an equation of their own."
         )
-    for term in parsed:
-        if LATENT_ALIAS.search(str(term)) and not LATENT_ALIAS.fullmatch(str(term)):
-            raise ValueError(
-                f"In {expression.text!r}, latent() cannot be interacted or transformed. "
-                "Add it as a term of its own."
-            )
-    return Formula([term for term in parsed if not LATENT_ALIAS.search(str(term))])
+    links = [str(term) for term in parsed if LATENT_ALIAS.search(str(term))]
+    if len(links) != len(expression.latent) or not all(map(LATENT_ALIAS.fullmatch, links)):
+        raise ValueError(
+            f"In {expression.text!r}, latent() cannot be interacted, transformed or subtracted, "
+            "and nor can an outcome that is part of a cycle. Add it as a term of its own."
+        )
+    return Formula([term for term in parsed if str(term) not in links])
 
 
 def _check_width(expression: Expression, formula: Any, levels: dict[str, np.ndarray]) -> None:
-    """Refuse an interaction of large categories before its columns are made."""
-    for term in formula:
-        used = {expression.columns[int(index)] for index in ALIAS.findall(str(term))}
-        width = np.prod([len(levels[name]) - 1.0 for name in used if name in levels])
-        check_limit("parameters", int(width), f"They come from {expression.restore(str(term))!r}.")
+    """Refuse large categories, and their interactions, before their columns are made."""
+    widths = {}
+    for term in map(str, formula):
+        used = {expression.columns[int(index)] for index in ALIAS.findall(term)}
+        widths[term] = math.prod(len(levels[name]) - 1 for name in used if name in levels)
+    widest = expression.restore(max(widths, key=widths.__getitem__, default=""))
+    check_limit("parameters", sum(widths.values()), f"Its widest term is {widest!r}.")
 
 
 def _check_row_by_row(expression: Expression, spec: Any, frame: pd.DataFrame, full: Floats) -> None:

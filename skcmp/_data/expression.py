@@ -17,7 +17,7 @@ import pandas as pd
 from skcmp._common import Mask
 from skcmp._data.table import Table
 
-_QUOTED = r"`(?:[^`]|``)+`"
+_QUOTED = r"`(?:[^`]|``)*`"
 _TEXT = r"""\"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 _TOKEN = re.compile(
     rf"\blatent\(\s*(?P<latent>{_QUOTED}|{_TEXT}|[^()`]+?)\s*\)"
@@ -32,7 +32,7 @@ _BUILT_IN = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "inf"
 
 def quote(name: str) -> str:
     """`name` as it is written in a formula or query; a backtick inside it is doubled."""
-    plain = name.isidentifier() and not keyword.iskeyword(name)
+    plain = re.fullmatch(r"[^\W\d]\w*", name) and not keyword.iskeyword(name)
     return name if plain else "`" + name.replace("`", "``") + "`"
 
 
@@ -101,6 +101,7 @@ class Expression:
 
     def restore(self, code: str) -> str:
         """`code` with the columns' own names."""
+        code = LATENT_ALIAS.sub(lambda found: f"latent({self.latent[int(found[1])]})", code)
         return ALIAS.sub(lambda found: self.columns[int(found[1])], code)
 
     def as_latent(self, column: str, name: str) -> Expression:
@@ -112,11 +113,9 @@ class Expression:
 
         def swap(found: re.Match[str]) -> str:
             own = self.columns[int(found[1])]
-            return (
-                f"skcmp_latent_{latent.index(name)}_"
-                if own == column
-                else f"skcmp_{columns.index(own)}_"
-            )
+            if own == column:
+                return f"skcmp_latent_{latent.index(name)}_"
+            return f"skcmp_{columns.index(own)}_"
 
         return Expression(self.text, ALIAS.sub(swap, self.code), columns, latent)
 
@@ -125,15 +124,21 @@ class Expression:
         complete = ~table.incomplete(self.columns)
         rows = table.select(complete)
         frame = pd.DataFrame({self.alias(name): rows[name].to_pandas() for name in self.columns})
+        holds = complete.copy()
+        holds[complete] = self._query(frame) if complete.any() else False
+        return holds
+
+    def _query(self, frame: pd.DataFrame) -> Mask:
+        problem = f"Cannot evaluate where={self.text!r}"
+        if re.search(r"^[^(]*(?<![=!<>])=(?!=)", re.sub(_TEXT, "", self.code)):
+            raise ValueError(f"{problem}: write == to compare.")
         try:
             answer = np.asarray(
                 frame.eval(self.code, engine="python", local_dict={}, global_dict={})
             )
         except Exception as error:
-            raise ValueError(
-                f"Cannot evaluate where={self.text!r}: {self.restore(str(error))}"
-            ) from error
-        if answer.dtype != bool and not np.isin(answer, (0, 1)).all():
+            raise ValueError(f"{problem}: {self.restore(str(error))}") from error
+        one_per_row = answer.shape in ((), (len(frame),))
+        if not one_per_row or (answer.dtype != bool and not np.isin(answer, (0, 1)).all()):
             raise ValueError(f"where={self.text!r} must be true or false on each row.")
-        complete[complete.copy()] = answer.astype(bool)
-        return complete
+        return answer.astype(bool)

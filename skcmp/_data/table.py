@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -13,6 +14,12 @@ from scipy import sparse
 
 from skcmp._common import Integers, Mask, is_integer, label_text, listing, nearest
 from skcmp._data.column import Column, read_column
+
+_MISREAD_HEADERS = (
+    (r"[;\t,|\x00ï»\ufeff]", "a wrong separator or encoding"),
+    (r"^Unnamed: [1-9]|^sep=", "lines above the file's header"),
+    (r"^\s|\s$", "spaces around the names"),
+)
 
 
 class Table:
@@ -43,17 +50,22 @@ class Table:
         """Raise an error with advice unless the column exists."""
         if name in self._sources:
             return
-        advice = nearest(name, self._sources)
+        raise ValueError(
+            f"{user} needs the column {name!r}, which is not in the data. {self._advice(name)}"
+        )
+
+    def _advice(self, name: str) -> str:
+        """Why a column may be absent."""
         if not self.named and not re.fullmatch(r"x\d+|y\d*", name):
-            advice = (
+            return (
                 "X came as an array without names: give positions (x0, x1, ... in a formula), or, "
                 'in a Pipeline, call set_output(transform="pandas").'
             )
-        elif joined := [
-            other for other in self._sources if re.search(r"[;\t,\x00ï»\ufeff]", other)
-        ]:
-            advice += f" A name like {joined[0][:60]!r} suggests a wrong separator or encoding."
-        raise ValueError(f"{user} needs the column {name!r}, which is not in the data. {advice}")
+        advice = nearest(name, self._sources)
+        for sign, cause in _MISREAD_HEADERS:
+            if odd := [other for other in self._sources if re.search(sign, other)]:
+                return f"{advice} A name like {odd[0][:60]!r} suggests {cause}."
+        return advice
 
     def take(self, rows: Integers) -> Table:
         sources = {name: partial(self._taken, name, rows) for name in self._sources}
@@ -178,7 +190,8 @@ def _split(data: Any, role: str) -> tuple[list[str] | None, list[Callable[[], An
     if isinstance(data, pd.Categorical | pd.Index | pd.api.extensions.ExtensionArray):
         data = pd.Series(data)
     if hasattr(data, "columns"):
-        labels = list(data.columns)
+        is_arrow = hasattr(type(data), "column_names")
+        labels = list(data.column_names if is_arrow else data.columns)
         columns = [partial(data.__getitem__, label) for label in labels]
         if labels == list(range(len(labels))):
             labels = None
@@ -196,6 +209,8 @@ def _split(data: Any, role: str) -> tuple[list[str] | None, list[Callable[[], An
 
 def _as_matrix(data: Any, role: str) -> np.ndarray:
     array = np.asarray(data)
+    if np.ma.is_masked(data):
+        array = np.where(data.mask, np.nan, array if array.dtype.kind == "f" else array.astype("O"))
     if array.dtype.kind in "US" and not isinstance(data, np.ndarray):
         array = np.asarray(data, dtype=object)
     if array.ndim == 1 and role != "X":
@@ -210,5 +225,5 @@ def _as_matrix(data: Any, role: str) -> np.ndarray:
 
 def _refuse_repeats(names: list[str], role: str) -> None:
     if len(set(names)) < len(names):
-        repeated = sorted({name for name in names if names.count(name) > 1})
+        repeated = sorted(name for name, count in Counter(names).items() if count > 1)
         raise ValueError(f"{role} has the column {listing(repeated)} more than once. Keep one.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any, Self
 
 import pandas as pd
@@ -98,9 +98,8 @@ class GeneralCMP(Estimator):
 
     def _given_equations(self) -> list[Any]:
         given = self.equations
-        return (
-            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        )
+        several = isinstance(given, Collection) and not isinstance(given, str)
+        return list(given) if several else [given]
 
     def _equations(self, features: Table, outcomes: Table) -> list[Equation]:
         equations: list[Equation]
@@ -148,9 +147,8 @@ class GeneralCMP(Estimator):
     def gradients(self, X: Any, y: Any = None) -> pd.DataFrame:
         return super().gradients(X, y)
 
-    fit.__doc__, score.__doc__ = Estimator.fit.__doc__, Estimator.score.__doc__
-    log_likelihoods.__doc__, gradients.__doc__ = (
-        Estimator.log_likelihoods.__doc__,
-        Estimator.gradients.__doc__,
-    )
+    fit.__doc__ = Estimator.fit.__doc__
+    score.__doc__ = Estimator.score.__doc__
+    log_likelihoods.__doc__ = Estimator.log_likelihoods.__doc__
+    gradients.__doc__ = Estimator.gradients.__doc__
     predict_proba = available_if(_has_discrete_equation)(Estimator.predict_proba)

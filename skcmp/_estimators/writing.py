@@ -37,14 +37,11 @@ def features_by_outcome(
 ) -> list[list[str]]:
     """Read None (all of X), one list for all outcomes, or a dict of lists by outcome."""
     if not isinstance(option, Mapping):
-        return [
-            default_features(features, outcomes)
-            if option is None
-            else features.resolve(option, name)
-        ] * len(names)
-    keys = outcomes.without(set(outcomes.names) - set(names)).resolve(
-        list(option), f"A key of {name}"
-    )
+        if option is None:
+            return [default_features(features, outcomes) for _ in names]
+        return [features.resolve(option, name) for _ in names]
+    own = outcomes.without(set(outcomes.names) - set(names))
+    keys = own.resolve(list(option), f"A key of {name}")
     if absent := [outcome for outcome in names if outcome not in keys]:
         raise ValueError(
             f"{name} has no entry for the outcome {listing(absent)}. Use [] for no features."

@@ -61,15 +61,15 @@ class BlockMaker:
 
     def block(self, rows: Integers) -> Block | None:
         """The block of rows that share a pattern, or None if they say nothing."""
-        present = [
-            k for k in sorted({*self.seen, *self.sampled}) if self.sample.present[k, rows[0]]
-        ]
+        counted = sorted({*self.seen, *self.sampled})
+        present = [k for k in counted if self.sample.present[k, rows[0]]]
         ranges = {k: piece for k in present if (piece := self._range(k, rows))}
         sides = [
             self._sides(k, rows, ranges.get(k)) if k in self.seen else [Side(None, [ranges[k]])]
             for k in present
             if k in self.seen or k in ranges
         ]
+        # A choice from one alternative, or a ranking that is all ties, has no coordinates.
         sides = [own for own in sides if len(own[0].pieces[0].transform)]
         if not sides:
             return None
@@ -83,9 +83,8 @@ class BlockMaker:
             self._factor(combination, dimensions, cuts) for combination in itertools.product(*sides)
         ]
         if ranges:
-            factors.append(
-                Factor(-np.ones(len(rows)), (self._box(list(ranges.values()), dimensions, cuts),))
-            )
+            sampled = self._box(list(ranges.values()), dimensions, cuts)
+            factors.append(Factor(-np.ones(len(rows)), (sampled,)))
         return Block(
             rows,
             rows.astype(np.uint64) if self.keys is None else self.keys[rows],
@@ -107,18 +106,13 @@ class BlockMaker:
         data = self.sample.outcomes[k]
         observation = data.observation
         form: Form = observation.forms[data.rows.pick(observation.form, rows[:1])[0]]
-        lower, upper = (
-            data.rows.pick(observation.lower, rows),
-            data.rows.pick(observation.upper, rows),
-        )
+        lower = data.rows.pick(observation.lower, rows)
+        upper = data.rows.pick(observation.upper, rows)
         if within is not None:
             lower, upper = np.maximum(lower, within.lower), np.minimum(upper, within.upper)
         if form.kind != "fraction":
-            return [
-                Side(
-                    None, [Piece(k, transform, lower, upper, form.kind) for transform in form.maps]
-                )
-            ]
+            pieces = [Piece(k, transform, lower, upper, form.kind) for transform in form.maps]
+            return [Side(None, pieces)]
         assert observation.share is not None
         share, zero = data.rows.pick(observation.share, rows), np.zeros(len(rows))
         return [
@@ -193,10 +187,8 @@ class BlockMaker:
     def _cut_channels(self, k: int, dimensions: list[int], rows: Integers) -> list[Channel]:
         component, data = self.system.components[k], self.sample.outcomes[k]
         assert data.observation.level is not None
-        level, place = (
-            data.rows.pick(data.observation.level, rows),
-            dimensions.index(component.dimensions[0]),
-        )
+        level = data.rows.pick(data.observation.level, rows)
+        place = dimensions.index(component.dimensions[0])
         channels = []
         for cut, absent in ((level - 1, -np.inf), (level, np.inf)):
             design = (np.arange(len(component.cuts))[:, None] == cut).astype(np.float64)
@@ -212,14 +204,10 @@ class BlockMaker:
         own = system.first_error[dimensions] + [
             data.needed.pick(data.variant, example)[0] for data in owners
         ]
-        sd_positions, rho_positions = (
-            system.errors.sd_positions[own],
-            system.errors.rho_positions[own][:, own],
-        )
-        free, pairs = (
-            np.flatnonzero(sd_positions >= 0),
-            np.array(np.nonzero(np.triu(rho_positions >= 0))),
-        )
+        sd_positions = system.errors.sd_positions[own]
+        rho_positions = system.errors.rho_positions[np.ix_(own, own)]
+        free = np.flatnonzero(sd_positions >= 0)
+        pairs = np.array(np.nonzero(np.triu(rho_positions >= 0)))
         links = [
             (place, dimensions.index(source), position)
             for place, j in enumerate(dimensions)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from skcmp._common import check_choice, listing
+from skcmp._common import Mask, check_choice, listing
 from skcmp._data.table import Table
 from skcmp._model.components import learn_components
 from skcmp._model.covariances import CovarianceBuilder
 from skcmp._model.layout import Layout
-from skcmp._model.sample import Sample
+from skcmp._model.sample import OutcomeData, Sample
 from skcmp._model.specification import modelled_by, select_rows, specify
-from skcmp._model.system import Component, System
+from skcmp._model.system import Component, RandomLevel, System
 from skcmp._model.weights import Weights
 from skcmp.equations._equation import Equation
 
@@ -39,6 +40,7 @@ def learn_system(
     for column in weights.levels:
         check_choice("A key of level_weights", column, [level.column for level in levels])
     sample.add_groups(levels)
+    _check_subdivision(levels, sample)
     system = System(
         tuple(components),
         tuple(indices),
@@ -79,26 +81,38 @@ def _check_variation(components: Sequence[Component], sample: Sample) -> None:
             )
 
 
+def _check_subdivision(levels: Sequence[RandomLevel], sample: Sample) -> None:
+    """Refuse one effect at two levels that have the same groups."""
+    counts = [len(weights) for weights in sample.grouping.weights] if sample.grouping else []
+    for (upper, n_upper), (lower, n_lower) in itertools.pairwise(zip(levels, counts, strict=True)):
+        if n_upper == n_lower and set(upper.covariance.names) & set(lower.covariance.names):
+            raise ValueError(
+                f"Each group of {upper.column!r} holds only one group of {lower.column!r}, so "
+                "their random effects cannot be told apart. List the highest level first in "
+                "random=, or drop one."
+            )
+
+
 def _selectors(components: Sequence[Component], sample: Sample) -> tuple[frozenset[int], ...]:
     """Equations that another's `where` reads, or in one of whose classes it is never seen."""
     modelled = modelled_by([component.specification for component in components])
     answer = []
     for index, component in enumerate(components):
         own, present = component.specification, sample.present[index]
-        found = {
-            k
-            for column in set(own.where_columns) - set(own.outcomes)
-            for k in modelled.get(column, ())
-        }
-        for k, data in enumerate(sample.outcomes):
-            seen = (
-                present[data.rows.mask] if own.outcomes and not present.all() else np.ones(0, bool)
-            )
-            if k != index and seen.any() and not seen.all():
-                level = data.observation.level
-                classes = data.observation.form if level is None else level + 1
-                never = np.bincount(classes, seen) == 0
-                if np.bincount(classes)[never].sum() * seen.mean() >= _TELLING_ABSENCE:
-                    found.add(k)
+        read = set(own.where_columns) - set(own.outcomes)
+        found = {k for column in read for k in modelled.get(column, ())}
+        if own.outcomes and not present.all():
+            others = (k for k in range(len(components)) if k != index)
+            found |= {k for k in others if _has_unseen_class(sample.outcomes[k], present)}
         answer.append(frozenset(found))
     return tuple(answer)
+
+
+def _has_unseen_class(data: OutcomeData, present: Mask) -> bool:
+    """Whether another outcome, which is `present` on some rows, never is in a class of this one."""
+    seen, level = present[data.rows.mask], data.observation.level
+    if seen.all() or not seen.any():
+        return False
+    classes = data.observation.form if level is None else level + 1
+    never = np.bincount(classes, seen) == 0
+    return bool(np.bincount(classes)[never].sum() * seen.mean() >= _TELLING_ABSENCE)

@@ -12,7 +12,7 @@ from skcmp._data.design import Design, learn_design
 from skcmp._data.expression import Expression
 from skcmp._data.table import Table
 from skcmp._model.layout import Layout
-from skcmp._model.specification import Specification, latent_closure, modelled_by
+from skcmp._model.specification import Specification, latent_closure, modelled_by, reachable
 from skcmp._model.system import Component, Index, Variants
 from skcmp.equations import Linear
 from skcmp.equations._alternatives import read_available
@@ -55,7 +55,7 @@ def learn_components(
             indices.append(_index(k, dimension, _design(own, dimension, rows), names, layout))
         rows = table.select(present[k] | referenced[k])
         components.append(_component(own, outcome, np.arange(start, len(indices)), rows, layout))
-    _absorb_regressors(components, indices, present)
+    _absorb_regressors(components, indices)
     return components, indices
 
 
@@ -86,8 +86,8 @@ def _design(own: Specification, dimension: Dimension, table: Table) -> Design:
 
 def _levels(column: str, table: Table) -> np.ndarray:
     levels = table[column].distinct()
-    table[column].refuse_variant_spellings()
     check_limit("levels of one outcome", len(levels), f"Group the values of {column!r}.")
+    table[column].refuse_unclean_labels()
     return levels
 
 
@@ -135,36 +135,40 @@ def _component(
     return Component(own, outcome, dimensions, cuts, scale, positions, Variants(levels, codes))
 
 
-def _absorb_regressors(components: list[Component], indices: list[Index], present: Mask) -> None:
+def _absorb_regressors(components: list[Component], indices: list[Index]) -> None:
     """Make links of the modelled regressors upstream of a truncated equation.
 
     Its probability of being sampled must integrate them out, which the reduced form does for a
     Linear outcome that enters as itself.
     """
-    modelled = modelled_by([component.specification for component in components])
-    for root, truncated in enumerate(components):
-        pending = [root] if truncated.specification.equation.truncation else []
-        seen = set(pending)
-        while pending:
-            own = components[pending.pop()]
-            specification, sources = own.specification, set(own.specification.refers_to)
-            for column in set(specification.regressors) & set(modelled):
-                source, index = modelled[column][0], indices[own.dimensions[0]]
+    specifications = [component.specification for component in components]
+    modelled = modelled_by(specifications)
+
+    def causes(k: int) -> set[int]:
+        own = specifications[k]
+        return {i for column in own.regressors for i in modelled.get(column, ())} | own.refers_to
+
+    for root, truncated in enumerate(specifications):
+        for k in sorted(reachable([root], causes)) if truncated.equation.truncation else ():
+            own = components[k]
+            for column in (name for name in own.specification.regressors if name in modelled):
+                sources = [components[i] for i in modelled[column]]
+                index = indices[own.dimensions[0]]
                 term = index.design.plain_term(column)
-                if (
-                    term is None
-                    or len(own.dimensions) > 1
-                    or not isinstance(components[source].specification.equation, Linear)
-                    or column in specification.side_columns + specification.equation._other_columns
-                    or (present[root] & ~present[source]).any()
-                ):
+                if term is None or not _can_absorb(own, column, sources):
                     raise ValueError(
-                        f"The truncation of equation {truncated.name!r} must integrate out its "
-                        f"modelled regressor {column!r}. That needs a Linear outcome that enters "
-                        "as a plain term, and is modelled on every row of the truncated equation."
+                        f"The truncation of equation {truncated.name!r} must integrate out the "
+                        f"modelled regressor {column!r} of {own.name!r}. That needs the outcome of "
+                        "one Linear equation, which enters as a plain term."
                     )
-                link = {int(components[source].dimensions[0]): int(index.slopes[term])}
-                indices[own.dimensions[0]] = replace(index, absorbed={**index.absorbed, **link})
-                sources.add(source)
-            pending += sources - seen
-            seen |= sources
+                link = {int(sources[0].dimensions[0]): int(index.slopes[term])}
+                indices[own.dimensions[0]] = replace(index, absorbed=index.absorbed | link)
+
+
+def _can_absorb(own: Component, column: str, sources: list[Component]) -> bool:
+    specification = own.specification
+    return (
+        len(own.dimensions) == len(sources) == 1
+        and isinstance(sources[0].specification.equation, Linear)
+        and column not in specification.side_columns + specification.equation._other_columns
+    )

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 
-from skcmp._common import Integers, Mask, check_choice, label_text, listing
+from skcmp._common import Integers, Mask, check_choice, check_limit, label_text, listing
 from skcmp._data.design import learn_design
 from skcmp._data.table import Table
 from skcmp._model.layout import Covariance, Layout
+from skcmp._model.nesting import order_levels
 from skcmp._model.patterns import split_by_pattern
 from skcmp._model.system import Component, Effect, Index, RandomLevel
 from skcmp.equations._equation import STRUCTURES
@@ -43,6 +43,7 @@ class CovarianceBuilder:
         structures = _structures(option, [RESIDUAL, *columns])
         errors, first_error = self._errors(structures[RESIDUAL])
         levels = tuple(self._level(column, structures[column]) for column in columns)
+        self._check_own_structures(levels)
         asked = {level for level, structure in structures.items() if structure != "unstructured"}
         idle = asked - self.restricted
         if idle and (isinstance(option, Mapping) or idle == asked):
@@ -125,6 +126,8 @@ class CovarianceBuilder:
         blocks: list[Integers],
         level: str = "",
     ) -> Covariance:
+        count = len(self.layout) + sum(sd is None for sd in sds) + np.count_nonzero(free) // 2
+        check_limit("parameters", int(count), "Use fewer equations, or covariance='independent'.")
         sd_prefix, rho_prefix = (f"{kind}.{level}." if level else f"{kind}." for kind in kinds)
         sd_positions, rho_positions = np.full(len(names), -1), np.full(free.shape, -1)
         for i, name in enumerate(names):
@@ -132,9 +135,8 @@ class CovarianceBuilder:
                 sd_positions[i] = self.layout.add([sd_prefix + name], kinds[0])[0]
         for i, j in np.argwhere(np.triu(free)):
             name, alias = f"{rho_prefix}{names[i]}.{names[j]}", f"{rho_prefix}{names[j]}.{names[i]}"
-            rho_positions[i, j] = rho_positions[j, i] = self.layout.add(
-                [name], kinds[1], alias=alias
-            )[0]
+            position = self.layout.add([name], kinds[1], alias=alias)[0]
+            rho_positions[i, j] = rho_positions[j, i] = position
         fixed = np.array([np.nan if sd is None else sd for sd in sds])
         return Covariance(names, fixed, sd_positions, rho_positions, known, blocks)
 
@@ -149,39 +151,27 @@ class CovarianceBuilder:
 
     def _hierarchy(self) -> list[str]:
         """The grouping columns, highest first."""
-        sorter: TopologicalSorter[str] = TopologicalSorter()
-        for component in self.components:
-            columns = list(component.specification.random)
-            for depth, column in enumerate(columns):
-                sorter.add(column, *columns[:depth])
-        try:
-            sorter.prepare()
-        except CycleError as error:
-            raise ValueError(
-                f"The equations' random= list {listing(set(error.args[1]))} in different orders. "
-                "List the highest level first in each."
-            ) from error
-        order: list[str] = []
-        while sorter.is_active():
-            ready = sorter.get_ready()
-            order += self._by_nesting(ready) if len(ready) > 1 else ready
-            sorter.done(*ready)
+        chains = [list(component.specification.random) for component in self.components]
+        order = order_levels(chains, self.table.select(self.needed.any(axis=0)))
         if RESIDUAL in order:
             raise ValueError(f"A grouping column cannot be called {RESIDUAL!r}. Rename it.")
         return order
 
-    def _by_nesting(self, columns: Sequence[str]) -> list[str]:
-        """Order levels that no equation lists together, if the data show them to be nested."""
-        order = sorted(columns, key=lambda column: len(self.table[column].distinct()))
-        for upper, lower in itertools.pairwise(order):
-            rows = self.table.select(~self.table.incomplete([upper, lower]))
-            pairs = np.unique([rows[lower].values, rows[upper].values], axis=1)
-            if pairs.shape[1] > len(np.unique(pairs[0])):
+    def _check_own_structures(self, levels: Sequence[RandomLevel]) -> None:
+        """Refuse a `random_covariance` that has no two effects to restrict."""
+        for k, component in enumerate(self.components):
+            option = component.specification.equation.random_covariance
+            counts = [
+                sum(self.indices[effect.dimension].owner == k for effect in level.effects)
+                for level in levels
+                if self._own_structure(k, level.column) != "unstructured"
+            ]
+            if counts and max(counts) < 2:
                 raise ValueError(
-                    f"The groups {upper!r} and {lower!r} are crossed, which is not supported. If "
-                    "they are nested, list both in one equation's random=, the highest first."
+                    f"random_covariance={option!r} does not apply: equation {component.name!r} has "
+                    "only one random effect there. To restrict effects across equations, use the "
+                    "estimator's covariance=."
                 )
-        return order
 
     def _level(self, column: str, structure: str) -> RandomLevel:
         effects, names = self._effects(column)

@@ -31,11 +31,8 @@ class Subset:
     def pick(self, array: np.ndarray, rows: Integers) -> np.ndarray:
         """The entries, along the last axis, of `rows`; a view where they are adjacent."""
         places = rows if self._places is None else self._places[rows]
-        if (
-            len(places)
-            and places[-1] - places[0] == len(places) - 1
-            and (np.diff(places) == 1).all()
-        ):
+        spans_no_more = len(places) and places[-1] - places[0] == len(places) - 1
+        if spans_no_more and (np.diff(places) == 1).all():
             return array[..., places[0] : places[-1] + 1]
         return array.take(places, axis=-1)
 
@@ -78,6 +75,11 @@ class OutcomeData:
     scale: Floats | None
     scale_means: Floats | None
 
+    @property
+    def bounded_only_by_cuts(self) -> bool:
+        """Whether moving the cuts together with the index changes nothing."""
+        return self.truncation is None and bool(self.observation.has_kind("cuts").all())
+
 
 class Sample:
     """A data set read for a system. `present` is (equations, rows)."""
@@ -101,13 +103,14 @@ class Sample:
             self._outcome(component, present[k], referenced[k])
             for k, component in enumerate(components)
         ]
-        self.indices = [
-            self._index(
-                indices[j], component, needed_rows(dimension, table, present[k], referenced[k])
-            )
-            for k, component in enumerate(components)
-            for j, dimension in zip(component.dimensions, component.outcome.dimensions, strict=True)
-        ]
+        self.indices: list[IndexData] = []
+        for k, component in enumerate(components):
+            for j, dimension in zip(
+                component.dimensions, component.outcome.dimensions, strict=True
+            ):
+                needed = needed_rows(dimension, table, present[k], referenced[k])
+                _check_absorbed(indices[j], indices, needed, present)
+                self.indices.append(self._index(indices[j], component, needed))
         self.centres = np.array([self.outcomes[index.owner].centre for index in indices])
         self.grouping: Grouping | None = None
         self.effects: list[Floats] = []
@@ -147,17 +150,12 @@ class Sample:
 
     def _index(self, index: Index, component: Component, needed: Mask) -> IndexData:
         if not needed.any():
-            return IndexData(
-                Subset(needed),
-                np.empty((len(index.positions), 0)),
-                np.zeros(len(index.slopes)),
-                None,
-            )
+            nothing = np.empty((len(index.positions), 0))
+            return IndexData(Subset(needed), nothing, np.zeros(len(index.slopes)), None)
         rows, weights = self.table.select(needed), self.weights_on(needed)
         design = index.design.matrix(rows)
-        means = design[1:] @ (
-            design[0] / rows.n_rows if weights is None else weights / weights.sum()
-        )
+        shares = design[0] / rows.n_rows if weights is None else weights / weights.sum()
+        means = design[1:] @ shares
         design[1:] -= means[:, None]
         return IndexData(Subset(needed), design, means, component.offset(rows))
 
@@ -166,6 +164,7 @@ class Sample:
         if not levels:
             return
         columns, weights = [level.column for level in levels], self.given_weights
+        self._check_ancestors(levels)
         self.grouping = group_rows(columns, self.table, self.used, weights.levels, weights.kind)
         if weights.rows is not None and weights.kind in RESCALED:
             self.weights = np.zeros(self.n_rows)
@@ -176,6 +175,18 @@ class Sample:
             self.effects.append(
                 effect.design.matrix(rows)[effect.row] if rows.n_rows else np.empty(0)
             )
+
+    def _check_ancestors(self, levels: Sequence[RandomLevel]) -> None:
+        """A label is read within its parents, so a row that needs it needs theirs too."""
+        for depth, level in enumerate(levels):
+            needed = np.any([self.indices[e.dimension].rows.mask for e in level.effects], axis=0)
+            for upper in levels[:depth]:
+                if count := np.count_nonzero(self.table[upper.column].missing & needed):
+                    raise ValueError(
+                        f"Column {upper.column!r} is missing (NaN) on {count:,} rows that have a "
+                        f"random effect by {level.column!r}, whose groups are read within it. "
+                        "Fill it in, or leave those rows out."
+                    )
 
     def centring(self, system: System) -> tuple[Floats, Floats]:
         """M and c such that the likelihood's parameters are ``M @ working + c``."""
@@ -189,10 +200,8 @@ class Sample:
         sources = {source for index in system.indices for source in index.links}
         for component, own in zip(system.components, self.outcomes, strict=True):
             j = component.dimensions[0]
-            anchored = (
-                j in sources or own.truncation is not None or system.indices[j].intercept >= 0
-            )
-            if len(component.cuts) and not anchored:
+            anchored = j in sources or system.indices[j].intercept >= 0
+            if len(component.cuts) and not anchored and own.bounded_only_by_cuts:
                 matrix[component.cuts] -= matrix[size + j]
                 matrix[size + j] = 0.0
             if own.scale_means is not None:
@@ -214,6 +223,15 @@ def _guess(observation: Observation) -> Floats:
     guess = np.full(len(low), middle.mean() if len(middle) else 0.0)
     guess[bounded] = middle
     return guess
+
+
+def _check_absorbed(index: Index, indices: Sequence[Index], needed: Mask, present: Mask) -> None:
+    for source in (indices[j] for j in index.absorbed):
+        if count := np.count_nonzero(needed & ~present[source.owner]):
+            raise ValueError(
+                f"Truncation must integrate {source.name!r} out of equation {index.name!r}, but it "
+                f"is not modelled on {count:,} of that equation's rows. Give both the same rows."
+            )
 
 
 def _check_within(name: str, observation: Observation, lower: Floats, upper: Floats) -> None:

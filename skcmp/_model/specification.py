@@ -205,6 +205,7 @@ def _required(
     index: int, specifications: Sequence[Specification], table: Table, rows: Mask
 ) -> Iterable[tuple[str, Mask]]:
     """Each column that the equation needs, with the rows on which it does."""
+    yield from ((column, rows) for column in specifications[index].equation._availability)
     for member in sorted(latent_closure(index, specifications)):
         other = specifications[member]
         for expression, (_, available) in zip(
@@ -212,7 +213,8 @@ def _required(
         ):
             needed = rows.copy()
             if available is not None and member == index:
-                needed[rows] = read_available(available, table.select(rows))
+                needed &= ~table[available].missing
+                needed[needed.copy()] = read_available(available, table.select(needed))
             yield from ((column, needed) for column in expression.columns)
         yield from ((column, rows) for column in (*other.side_columns, *other.random))
 

@@ -62,9 +62,8 @@ def distinct_rows(cases: np.ndarray) -> tuple[np.ndarray, Integers]:
 def differences(pairs: Sequence[tuple[Any, Any]], size: int) -> Floats:
     """The map to ``utility[better] - utility[worse]`` for each pair."""
     identity = np.eye(size)
-    return np.array([identity[better] - identity[worse] for better, worse in pairs]).reshape(
-        -1, size
-    )
+    rows = [identity[better] - identity[worse] for better, worse in pairs]
+    return np.array(rows).reshape(len(rows), size)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -97,7 +96,7 @@ class AlternativesEquation(Equation):
                 f"{type(self).__name__} needs alternatives={{name: formula, ...}} with two or more "
                 "entries, and then no formula of its own."
             )
-        if len(set(self._outcomes)) != len(alternatives):
+        if not len(self._outcomes) == len(set(self._outcomes)) == len(alternatives):
             raise ValueError("Each formula in alternatives needs one outcome column of its own.")
 
     @property
@@ -123,8 +122,12 @@ class AlternativesEquation(Equation):
         ]
 
     @property
-    def _other_columns(self) -> tuple[str, ...]:
+    def _availability(self) -> tuple[str, ...]:
         return tuple((self.available or {}).values())
+
+    @property
+    def _other_columns(self) -> tuple[str, ...]:
+        return self._availability
 
     def _present(self, table: Table) -> Mask:
         return ~np.all([table[name].missing for name in self._outcomes], axis=0)

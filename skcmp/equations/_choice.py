@@ -57,7 +57,8 @@ class MultinomialProbit(AlternativesEquation):
 
     As in cmp, sigmas and correlations describe the errors' differences from the base
     alternative's, and the second alternative's difference has variance 2. It takes no `offset`,
-    `exposure` or `truncation`; `random` and `scale` apply to every alternative.
+    `exposure` or `truncation`; `scale` applies to every alternative, and `random` to all but the
+    base.
 
     Parameters
     ----------
@@ -111,8 +112,8 @@ class MultinomialProbit(AlternativesEquation):
     @staticmethod
     def _labels_in(column: Column) -> np.ndarray:
         labels = column.distinct()
-        column.refuse_variant_spellings()
         check_limit("levels of one outcome", len(labels), f"Group the values of {column.name!r}.")
+        column.refuse_unclean_labels()
         if len(labels) < 2:
             raise ValueError(f"The choice {column.name!r} has only one class, {listing(labels)}.")
         return labels

@@ -124,10 +124,7 @@ class Equation(ABC):
 
     def _check_random(self) -> None:
         random = {} if self.random is None else self.random
-        texts = isinstance(random, Mapping) and all(
-            isinstance(x, str) for i in random.items() for x in i
-        )
-        if not texts:
+        if not is_mapping_of_text(random):
             raise ValueError(
                 "random must be a dict from grouping columns to formulas, such as "
                 f"{{'school': '1 + x'}}, not {self.random!r}."
@@ -166,6 +163,11 @@ class Equation(ABC):
         return ()
 
     @property
+    def _availability(self) -> tuple[str, ...]:
+        """The columns that say where alternatives are on offer."""
+        return ()
+
+    @property
     def _errors_by(self) -> tuple[str, ...]:
         by = self.errors_by
         return () if by is None else tuple(by) if isinstance(by, tuple) else (by,)  # type: ignore[return-value]
@@ -190,6 +192,14 @@ class Equation(ABC):
     @abstractmethod
     def _learn(self, table: Table) -> Outcome:
         """Learn the outcome's labels, if any, from the rows that the equation uses."""
+
+
+def is_mapping_of_text(value: object) -> bool:
+    """Whether `value` maps strings to strings that are not blank."""
+    return isinstance(value, Mapping) and all(
+        isinstance(key, str) and isinstance(text, str) and text.strip()
+        for key, text in value.items()
+    )
 
 
 def check_limits(limits: Any, option: str) -> None:

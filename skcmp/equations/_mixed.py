@@ -91,7 +91,8 @@ class Mixed(Equation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_text("indicator")
+        if not isinstance(self.indicator, str):
+            raise ValueError(f"indicator must name a column of codes, not {self.indicator!r}.")
 
     def _present(self, table: Table) -> Mask:
         table.require(self.indicator, f"Equation {self._name!r}")

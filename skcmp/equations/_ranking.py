@@ -30,6 +30,11 @@ class RankingOutcome(AlternativesOutcome):
         tiers = rankdata(np.where(available, -merit, np.inf), method="dense", axis=0)
         cases, form = distinct_rows(np.where(available, tiers, 0).T)
         check_limit("patterns of outcomes", len(cases), "Rank fewer alternatives.")
+        check_limit(
+            "terms in one row's likelihood",
+            _most_orderings(cases),
+            f"Ties in {listing(self.columns)} are summed over all their orderings: break some.",
+        )
         forms = [self._form(case) for case in cases]
         return Observation(forms, form, np.zeros(len(form)), np.full(len(form), np.inf))
 
@@ -39,11 +44,6 @@ class RankingOutcome(AlternativesOutcome):
         `tier` is 1 for the best alternatives, 2 for the next, and 0 for those not available.
         """
         *ranked, last = [np.flatnonzero(tier == t) for t in np.unique(tier[tier > 0])] or [tier[:0]]
-        check_limit(
-            "terms in one row's likelihood",
-            math.prod(math.factorial(len(tied)) for tied in ranked),
-            f"Ties in {listing(self.columns)} are summed over all their orderings: break some.",
-        )
         maps = []
         for orders in itertools.product(*map(itertools.permutations, ranked)):
             chain = list(itertools.chain(*orders))
@@ -63,6 +63,12 @@ class RankingOutcome(AlternativesOutcome):
     def counts(self, observation: Observation) -> dict[str, Mask]:
         tied = np.array([len(form.maps) > 1 for form in observation.forms])
         return {"with ties": tied[observation.form]}
+
+
+def _most_orderings(tiers: np.ndarray) -> int:
+    """The most ways to break the ties above last place, over rows of shape (alternatives,)."""
+    sizes = (np.bincount(tier)[1:-1].tolist() for tier in tiers)
+    return max((math.prod(map(math.factorial, tied)) for tied in sizes), default=1)
 
 
 @dataclass(frozen=True, repr=False)

@@ -28,9 +28,15 @@ class CensoredOutcome(Outcome):
 
     def observe(self, table: Table) -> Observation:
         left, right = self.limits(table)
-        values = np.clip(table[self.columns[0]].numbers(), left, right)
+        values = table[self.columns[0]].numbers()
+        # A value that was stored at its limit in float32 may have been rounded to just inside it.
+        names = [name for name in (*self.columns, *self.censoring) if isinstance(name, str)]
+        stored = np.float32 if any(table[name].single for name in names) else np.float64
+        at_left = values.astype(stored, copy=False) <= left.astype(stored, copy=False)
+        at_right = values.astype(stored, copy=False) >= right.astype(stored, copy=False)
         return Observation.between(
-            np.where(values == left, -np.inf, values), np.where(values == right, np.inf, values)
+            np.where(at_left, -np.inf, np.where(at_right, right, values)),
+            np.where(at_right, np.inf, np.where(at_left, left, values)),
         )
 
     def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
