@@ -17,9 +17,18 @@ from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.writing import features_by_outcome, formula
 from skcmp._fitting.findings import Finding
+from skcmp._fitting.options import Options
+from skcmp._fitting.progress import Progress
+from skcmp._inference.results import Results
+from skcmp._inference.variance import Variance
+from skcmp._model.sample import Sample
+from skcmp._model.specification import Specification
 from skcmp._model.system import System
 from skcmp._prediction.events import Variable
 from skcmp._prediction.quantities import Quantity
+from skcmp._twostep.estimate import two_step
+from skcmp._twostep.method import refuse_options
+from skcmp._twostep.selection import Selection
 from skcmp.equations import Linear, OrderedProbit, Probit
 from skcmp.equations._equation import Equation
 from skcmp.exceptions import IdentificationWarning
@@ -33,6 +42,12 @@ _OUTCOME_TYPES: dict[str, type[Linear | Probit | OrderedProbit]] = {
 
 def _selection_names(outcomes: list[str]) -> list[str]:
     return ["selection"] if len(outcomes) == 1 else [f"selection_{name}" for name in outcomes]
+
+
+def _outcome_equations(system: System) -> list[Specification]:
+    """They follow the selection equations, of which there is one for each `where`."""
+    specifications = system.specifications
+    return specifications[sum(own.where is not None for own in specifications) :]
 
 
 class HeckmanSelection(Estimator):
@@ -53,9 +68,11 @@ class HeckmanSelection(Estimator):
     outcome : {"linear", "probit", "ordered"}, default="linear"
         The type of the outcome. With "linear", this is a regressor.
     method : {"ml", "twostep"}, default="ml"
-        Maximum likelihood, or Heckman's two steps; for several outcomes, Tauchmann's.
+        Maximum likelihood, or Heckman's two steps; for several outcomes, Tauchmann's. A two-step
+        fit adds ``lambda`` to ``params_``; its ``log_likelihood_``, ``aic_`` and ``bic_`` are NaN.
     correction : {"pattern", "equation"}, default="pattern"
         Whether the second step conditions on all selection outcomes, or on its own alone.
+        "equation" is consistent only with ``weighting="ols"``, and otherwise warns.
     weighting : {"auto", "ols", "sur", "gls"}, default="auto"
         The second step's weights. "auto" is "ols" for one outcome, and otherwise "gls".
     unselected_value : scalar, default=NaN
@@ -153,8 +170,8 @@ class HeckmanSelection(Estimator):
         return y.assign(*outcomes, *selections)
 
     def _equations(self, features: Table, outcomes: Table) -> list[Equation]:
-        self._check_options()
         half = len(outcomes.names) // 2
+        self._check_options(half)
         names, switches = outcomes.names[:half], outcomes.names[half:]
         by_outcome = features_by_outcome(
             self.outcome_features, "outcome_features", features, outcomes, names
@@ -182,33 +199,70 @@ class HeckmanSelection(Estimator):
             )
         return selection + main
 
-    def _check_options(self) -> None:
+    def _check_options(self, n_outcomes: int) -> None:
         check_choice("outcome", self.outcome, list(_OUTCOME_TYPES))
         check_choice("method", self.method, ("ml", "twostep"))
         check_choice("correction", self.correction, ("pattern", "equation"))
         check_choice("weighting", self.weighting, ("auto", "ols", "sur", "gls"))
-        for option, default in (("correction", "pattern"), ("weighting", "auto")):
-            if self.method == "ml" and getattr(self, option) != default:
+        for option, default, plural in (
+            ("correction", "pattern", "equation"),
+            ("weighting", "auto", "sur"),
+        ):
+            value = getattr(self, option)
+            if self.method == "ml" and value != default:
                 raise ValueError(
                     f"{option} does not apply to method='ml'; it is for method='twostep'."
                 )
+            if n_outcomes == 1 and value == plural:
+                raise ValueError(
+                    f"{option}={value!r} does not apply to one outcome, where it is the same as "
+                    "the default. Leave it out."
+                )
+        if self.method == "twostep" and self.outcome != "linear":
+            raise ValueError(
+                f"method='twostep' is not consistent for outcome={self.outcome!r}: the correction "
+                "is for a linear outcome. Use method='ml'."
+            )
+
+    def _estimate(
+        self,
+        system: System,
+        sample: Sample,
+        options: Options,
+        variance: Variance,
+        progress: Progress,
+    ) -> Results:
+        """Without any selection there is no first step, and both methods are the same."""
+        selective = np.array([own.where is not None for own in _outcome_equations(system)])
+        if self.method == "ml" or not selective.any():
+            return super()._estimate(system, sample, options, variance, progress)
+        refuse_options(options)
+        weighting = self.weighting
+        if weighting == "auto":
+            weighting = "gls" if len(selective) > 1 else "ols"
+        selectors = np.where(selective, np.cumsum(selective) - 1, -1)
+        method = Selection(system, sample, options, selectors, self.correction, weighting)
+        return two_step(method, options, variance, getattr(self, "_results", None), progress)
 
     def _remarks(self, system: System) -> list[Finding]:
-        unselective = [
-            own.name
-            for own in system.specifications[len(system.components) - self._count(system) :]
-            if own.where is None
-        ]
-        message = (
-            f"Every row of {listing(unselective)} is selected, so it is fitted without a "
-            "selection equation. Mark the unselected rows with "
-            f"unselected_value={self.unselected_value!r}."
-        )
-        return [Finding(IdentificationWarning, message)] if unselective else []
-
-    @staticmethod
-    def _count(system: System) -> int:
-        return len(system.components) - sum(own.where is not None for own in system.specifications)
+        outcomes, findings = _outcome_equations(system), []
+        unselective = [own.name for own in outcomes if own.where is None]
+        if unselective:
+            message = (
+                f"Every row of {listing(unselective)} is selected, so it is fitted without a "
+                "selection equation. Mark the unselected rows with "
+                f"unselected_value={self.unselected_value!r}."
+            )
+            findings.append(Finding(IdentificationWarning, message))
+        across = self.correction == "equation" and self.weighting != "ols"
+        if across and len(unselective) < len(outcomes):
+            message = (
+                f"correction='equation' with weighting={self.weighting!r} is inconsistent, unless "
+                "each selection error is unrelated to the other outcomes and their selection "
+                "(Tauchmann 2009). Use correction='pattern' or weighting='ols'."
+            )
+            findings.append(Finding(UserWarning, message))
+        return findings
 
     def _selections(self) -> dict[str, str]:
         """The name of each outcome's selection equation, whether or not it has one."""

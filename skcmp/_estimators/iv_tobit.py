@@ -11,7 +11,16 @@ from skcmp._common import Floats, check_choice, listing
 from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.writing import default_features, formula, only_outcome
+from skcmp._fitting.options import Options
+from skcmp._fitting.progress import Progress
+from skcmp._inference.results import Results
+from skcmp._inference.variance import Variance
+from skcmp._model.sample import Sample
+from skcmp._model.system import System
 from skcmp._prediction.scene import Scene
+from skcmp._twostep.estimate import two_step
+from skcmp._twostep.method import refuse_options
+from skcmp._twostep.newey import Newey
 from skcmp.equations import Linear, Tobit
 from skcmp.equations._equation import Equation
 
@@ -31,7 +40,8 @@ class IVTobit(Estimator):
     left, right : float, str or None, default=0.0 and None
         The limits: numbers, or columns of ``X``, which are then not regressors.
     method : {"ml", "twostep"}, default="ml"
-        Maximum likelihood, or Newey's minimum chi-squared estimator.
+        Maximum likelihood, or Newey's minimum chi-squared estimator. After that,
+        ``log_likelihood_``, ``aic_`` and ``bic_`` are NaN.
     fit_intercept : bool, default=True
         Whether each equation has an intercept.
     {parameters}
@@ -115,6 +125,26 @@ class IVTobit(Estimator):
         first = [Linear(formula(name, exogenous, self.fit_intercept)) for name in endogenous]
         main = formula(only_outcome(outcomes.names, "IVTobit"), regressors, self.fit_intercept)
         return [*first, Tobit(main, left=self.left, right=self.right)]
+
+    def _estimate(
+        self,
+        system: System,
+        sample: Sample,
+        options: Options,
+        variance: Variance,
+        progress: Progress,
+    ) -> Results:
+        """Without endogenous regressors there is only the tobit, and both methods are the same."""
+        *stages, main = system.specifications
+        if self.method == "ml" or not stages:
+            return super()._estimate(system, sample, options, variance, progress)
+        refuse_options(options)
+        columns = [*stages[0].regressors, *(stage.outcomes[0] for stage in stages)]
+        conditional = formula(main.outcomes[0], columns, self.fit_intercept)
+        method = Newey(
+            system, sample, options, Tobit(conditional, left=self.left, right=self.right)
+        )
+        return two_step(method, options, variance, getattr(self, "_results", None), progress)
 
     def _default_proba(self, table: Table, given: Any) -> Floats:
         own = self._model.system.specifications[-1]

@@ -1,0 +1,1 @@
+"""Two-step estimators: Heckman's, Tauchmann's and Newey's."""

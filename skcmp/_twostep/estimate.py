@@ -1,0 +1,188 @@
+"""From a two-step method to results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skcmp._common import Floats, Mask, is_number, listing
+from skcmp._fitting.findings import Finding
+from skcmp._fitting.options import Options
+from skcmp._fitting.progress import Progress
+from skcmp._inference.resampling import LikelihoodRefit, resampled_covariance
+from skcmp._inference.results import Estimates, Results, SampleFacts, flags_of
+from skcmp._inference.sampling import read_sampling
+from skcmp._inference.variance import Variance
+from skcmp._twostep.first_step import FirstStep
+from skcmp._twostep.method import Method, SecondStep
+from skcmp._twostep.predictive import Predictive
+
+_RERANDOMISATIONS = 8
+_USUAL_ITERATIONS = 500
+
+
+def two_step(
+    method: Method, options: Options, variance: Variance, last: Results | None, progress: Progress
+) -> Results:
+    """Run both steps. `last` is the estimator's previous fit, if any.
+
+    No joint likelihood is maximised, so the log likelihood is NaN.
+    """
+    variance, predictive = _valid_variance(method, options, variance), Predictive(method)
+    start = _read_start(method, options, last)
+    first = _first_step(method, options, start, progress)
+    second = method.second_step(first)
+    values, findings = second.values, second.findings()
+    cov, about_replicates = _covariance(method, first, second, options, variance, progress)
+    converged = first.maximum.converged
+    if options.max_iter == 0 and not start.keys() <= method.first_names:
+        values = np.array([start[name] for name in method.layout.names], dtype=np.float64)
+        converged = converged and np.allclose(values, second.values, rtol=1e-5, atol=1e-10)
+    findings = [*variance.findings, *method.left_out, *findings, *about_replicates]
+    reported = Estimates(method.layout, values, cov, flags_of(findings))
+    simulation_se, accuracy = _simulation_se(method, first, options), first.objective.accuracy
+    design = variance.sampling if variance.clustered else None
+    return Results(
+        system=method.system,
+        options=options,
+        reported=reported,
+        predictive=predictive.estimates(reported),
+        facts=SampleFacts.of(method.system, method.sample),
+        accuracy=replace(accuracy, anchor=None),
+        log_likelihood=np.nan,
+        n_free=int(np.count_nonzero(~method.layout.of_kind("lambda") & ~reported.flagged())),
+        n_iter=min(first.maximum.n_iter, options.max_iter),
+        converged=bool(converged),
+        findings=findings + predictive.findings(values),
+        cov_type=variance.kind,
+        n_clusters=None if design is None else round(design.copies.sum()),
+        n_strata=None if design is None else len(design.sizes),
+        method=method.name,
+        n_draws=0 if simulation_se is None else accuracy.rule.n_draws,
+        simulation_se=simulation_se,
+    )
+
+
+def _valid_variance(method: Method, options: Options, variance: Variance) -> Variance:
+    if variance.kind != "oim" or method.has_modelled_covariance:
+        return variance
+    if options.cov_type == "oim":
+        raise ValueError(
+            "cov_type='oim' does not apply to correction='equation', which does not model how the "
+            "equations' errors go together. Use 'robust'."
+        )
+    sampling = read_sampling(method.system, method.sample, None, None)
+    return replace(variance, kind="robust", sampling=sampling)
+
+
+def _read_start(method: Method, options: Options, last: Results | None) -> dict[str, Any]:
+    """The starting values, by the names that are reported."""
+    layout, start = method.layout, {}
+    for name, value in ({} if options.start is None else dict(options.start)).items():
+        start[layout.names[layout.position(name, "start")]] = value
+    if options.warm_start and last is not None:
+        warm = last.reported
+        start |= {
+            name: value
+            for name, value in zip(warm.layout.names, warm.values, strict=True)
+            if name in layout.names and (name not in warm.flags or options.max_iter == 0)
+        }
+    kinds = dict(zip(layout.names, layout.kinds, strict=True))
+    if invalid := [name for name, value in start.items() if not _valid(value, kinds[name])]:
+        raise ValueError(
+            f"start has no valid value for {listing(invalid)}: each must be finite, a sigma above "
+            "0, and a rho between -1 and 1."
+        )
+    absent = [name for name in layout.names if name not in start]
+    if options.max_iter == 0 and absent and not start.keys() <= method.first_names:
+        raise ValueError(
+            "With method='twostep' and max_iter=0, start must hold all of a two-step fit's "
+            f"params_, but it lacks {listing(absent)}. To fix a coefficient, use constraints."
+        )
+    return start
+
+
+def _valid(value: Any, kind: str) -> bool:
+    if not (is_number(value) and np.isfinite(value)):
+        return False
+    return bool(value > 0 if kind == "sigma" else abs(value) <= 1 or kind != "rho")
+
+
+def _first_step(
+    method: Method, options: Options, start: Mapping[str, Any], progress: Progress
+) -> FirstStep:
+    def finish(natural: Floats) -> Floats:
+        here = dict(zip(method.first_layout.names, natural, strict=True))
+        first = method.first_step(replace(options, max_iter=0), here, Progress())
+        return Predictive(method).values(method.second_step(first).values)
+
+    own = method.first_start(start)
+    if options.max_iter == 0 and not method.first_names:
+        # A first step that is not reported cannot be restored; the covariance needs its maximum.
+        return method.first_step(replace(options, max_iter=_USUAL_ITERATIONS), own, Progress())
+    return method.first_step(options, own, _FirstStepProgress(progress, finish))
+
+
+class _FirstStepProgress(Progress):
+    """Passes iterations on; a callback that asks for parameters gets those of both steps."""
+
+    def __init__(self, outer: Progress, finish: Callable[[Floats], Floats]) -> None:
+        super().__init__(outer.verbose)
+        self.outer, self.finish = outer, finish
+
+    def iteration(
+        self, count: int, log_likelihood: float, decrement: float, natural: Callable[[], Floats]
+    ) -> bool:
+        return self.outer.iteration(
+            count, log_likelihood, decrement, lambda: self.finish(natural())
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Refit:
+    """Both steps under new weights. A replicate fails if it loses a coefficient."""
+
+    method: Method
+    first: FirstStep
+    search: LikelihoodRefit
+    kept: Mask
+
+    def __call__(self, multipliers: Floats) -> Floats | None:
+        first = self.first.reweighted(self.search, multipliers)
+        try:
+            second = None if first is None else self.method.second_step(first)
+        except ValueError:
+            return None
+        return second.values if second is not None and (second.kept == self.kept).all() else None
+
+
+def _covariance(
+    method: Method,
+    first: FirstStep,
+    second: SecondStep,
+    options: Options,
+    variance: Variance,
+    progress: Progress,
+) -> tuple[Floats | None, list[Finding]]:
+    if variance.kind is None:
+        return None, []
+    if variance.kind in ("bootstrap", "jackknife"):
+        assert variance.sampling is not None
+        search = LikelihoodRefit.at(first.maximum, first.system.layout, variance.sampling)
+        refit = _Refit(method, first, search, second.kept)
+        return resampled_covariance(variance.kind, refit, variance.sampling, options, progress)
+    return second.linearise().covariance(first.weights, variance.sampling), []
+
+
+def _simulation_se(method: Method, first: FirstStep, options: Options) -> Floats | None:
+    """Each estimate's sd over a few randomisations of both steps' draws."""
+    if first.maximum.simulation_error is None:
+        return None
+    generator = np.random.default_rng(options.random_state)
+    values = [
+        method.second_step(first.rerandomised(generator)).values for _ in range(_RERANDOMISATIONS)
+    ]
+    return np.std(values, axis=0, ddof=1)

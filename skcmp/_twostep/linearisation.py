@@ -1,0 +1,60 @@
+"""The error of both steps as a linear function of sums over rows, and so their covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcmp._common import Floats
+from skcmp._inference.sampling import Sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The estimates' error is ``jacobian @ (weights @ moments)``.
+
+    Attributes
+    ----------
+    moments : (rows, k), each row's own and unweighted.
+    jacobian : (parameters, k).
+    modelled : the covariance that the model gives the sums of the leading moments. The others
+        are squares and products of residuals.
+    """
+
+    moments: Floats
+    jacobian: Floats
+    modelled: Floats
+
+    def covariance(self, weights: Floats, sampling: Sampling | None) -> Floats:
+        """Under the sampling design; without one, under the model."""
+        inner = (
+            self._completed(weights)
+            if sampling is None
+            else sampling.variance_of_total(self.moments)
+        )
+        covariance = self.jacobian @ inner @ self.jacobian.T
+        return 0.5 * (covariance + covariance.T)
+
+    def _completed(self, weights: Floats) -> Floats:
+        """`modelled`, extended to all moments by the rest's regression on the leading ones.
+
+        Unlike a patchwork of modelled and empirical blocks, this is positive semi-definite.
+        """
+        known = len(self.modelled)
+        outer = (self.moments.T * weights) @ self.moments
+        size = np.sqrt(np.diag(outer))[:known, None] + 1e-150
+        leading = outer[:known, :known] / size / size.T
+        slopes = np.linalg.lstsq(leading, outer[:known, known:] / size, rcond=1e-10)[0] / size
+        loadings = np.vstack([np.eye(known), slopes.T])
+        completed = loadings @ self.modelled @ loadings.T
+        completed[known:, known:] += outer[known:, known:] - outer[known:, :known] @ slopes
+        return completed
+
+
+def differentiate(function: Callable[[Floats], Floats], point: Floats, units: Floats) -> Floats:
+    """The Jacobian by central differences, where `units` are the arguments' natural sizes."""
+    steps = 1e-5 * units
+    changes = [function(point + move) - function(point - move) for move in np.diag(steps)]
+    return np.transpose(changes) / (2 * steps)

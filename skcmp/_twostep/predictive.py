@@ -1,0 +1,64 @@
+"""From a two-step's estimates to the system's own parameters, which predictions use."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skcmp._common import Floats
+from skcmp._fitting.findings import Finding
+from skcmp._inference.results import Estimates
+from skcmp._twostep.linearisation import differentiate
+from skcmp._twostep.method import Method
+
+
+class Predictive:
+    """Only correlations change: they must be complete, and fit in one normal distribution."""
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.errors = method, method.system.errors
+        spellings = method.layout.spellings
+        self.sources = np.array([spellings.get(name, -1) for name in method.system.layout.names])
+        self.pairs = tuple(self.errors.pairs)
+        self.rhos = self.errors.rho_positions[self.pairs]
+        self.estimated = self.sources[self.rhos][self.sources[self.rhos] >= 0]
+
+    def values(self, reported: Floats) -> Floats:
+        natural = np.append(reported, np.nan)[self.sources]
+        estimated = np.where(self.errors.known, self.errors.correlation(natural), np.nan)
+        natural[self.rhos] = self.method.usable_correlation(estimated)[self.pairs]
+        return natural
+
+    def estimates(self, reported: Estimates) -> Estimates:
+        """With the covariance by the delta method."""
+        layout, values = self.method.system.layout, self.values(reported.values)
+        flags = {name: flag for name, flag in reported.flags.items() if name in layout.spellings}
+        if reported.cov is None:
+            return Estimates(layout, values, None, flags)
+
+        def rhos_at(estimated: Floats) -> Floats:
+            moved = reported.values.copy()
+            moved[self.estimated] = estimated
+            return self.values(moved)[self.rhos]
+
+        jacobian = (self.sources[:, None] == np.arange(len(reported.values))).astype(np.float64)
+        point = reported.values[self.estimated]
+        if not np.array_equal(values[self.rhos], point):
+            by_rhos = differentiate(rhos_at, point, np.ones(len(point)))
+            jacobian[np.ix_(self.rhos, self.estimated)] = by_rhos
+        return Estimates(layout, values, jacobian @ reported.cov @ jacobian.T, flags)
+
+    def findings(self, reported: Floats) -> list[Finding]:
+        used = self.values(reported)[self.rhos][self.sources[self.rhos] >= 0]
+        change = np.abs(used - reported[self.estimated]).max(initial=0.0)
+        messages = []
+        if len(self.estimated) < len(self.rhos):
+            messages.append(
+                "Predictions and scores take each outcome as independent of the other equations, "
+                "given its own selection error: those correlations are not estimated."
+            )
+        if change > 0:
+            messages.append(
+                "Predictions and scores use the nearest correlation matrix with eigenvalues of at "
+                f"least 0.01, which moves a rho by {change:.2g}."
+            )
+        return [Finding(None, message) for message in messages]

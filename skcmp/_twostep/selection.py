@@ -1,0 +1,118 @@
+"""Heckman's two-step estimator, and Tauchmann's for several outcomes: the parameters and rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skcmp._common import Floats, Integers, Mask
+from skcmp._fitting.constraints import parse_equalities
+from skcmp._fitting.findings import Finding
+from skcmp._fitting.options import Options
+from skcmp._model.layout import Layout
+from skcmp._model.sample import Sample
+from skcmp._model.system import System
+from skcmp._twostep.correlation import complete_correlation, nearest_correlation
+from skcmp._twostep.first_step import FirstStep
+from skcmp._twostep.method import Method, learn_first, on_rows, refuse_constraints, within
+from skcmp._twostep.selection_step import Outcomes, SelectionStep
+
+#: Under automatic draws. Noise in a simulated regressor would shrink its coefficient.
+_CORRECTION_DRAWS = 1024
+
+
+class Selection(Method):
+    """For a system of selection probits followed by linear outcomes.
+
+    `selectors` gives each outcome's own selection equation, or -1 if it is always seen.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        sample: Sample,
+        options: Options,
+        selectors: Integers,
+        correction: str,
+        weighting: str,
+    ) -> None:
+        self.system, self.weighting = system, weighting
+        self.n_selections = count = len(system.components) - len(selectors)
+        self.joint = self.has_modelled_covariance = correction == "pattern"
+        self.name = (
+            f"Tauchmann's two-step ({weighting.upper()}, {correction} correction)"
+            if len(selectors) > 1
+            else "Heckman's two-step" + (" (GLS)" if weighting == "gls" else "")
+        )
+        self._least_draws = _CORRECTION_DRAWS if options.auto_draws else 1
+        self._refuse_recursion()
+        self._choose_rows(sample, selectors)
+        probits = [own.equation for own in system.specifications[:count]]
+        self._first = learn_first(probits, self.sample, options)
+        self.first_names = frozenset(self.first_layout.spellings)
+        corrected = (selectors[:, None] == np.arange(count)) | self.joint
+        self.layout, lambdas = self._make_layout(corrected)
+        self.outcomes = Outcomes(system, self.sample, self.layout, lambdas)
+        self._place_constraints(options)
+
+    def second_step(self, first: FirstStep) -> SelectionStep:
+        return SelectionStep(
+            first, self.outcomes, self._equalities, self.joint, self.weighting, self._least_draws
+        )
+
+    def usable_correlation(self, estimated: Floats) -> Floats:
+        return nearest_correlation(complete_correlation(estimated, self.n_selections))
+
+    def _refuse_recursion(self) -> None:
+        for k, component in enumerate(self.system.components):
+            if self.system.causes(k):
+                raise ValueError(
+                    f"Equation {component.name!r} has an outcome among its features, and "
+                    "method='twostep' needs exogenous ones. Use method='ml'."
+                )
+
+    def _choose_rows(self, sample: Sample, selectors: Integers) -> None:
+        """An outcome cannot be corrected on a row that its selection equation has dropped."""
+        present = sample.present.copy()
+        selective = self.n_selections + np.flatnonzero(selectors >= 0)
+        present[selective] &= present[selectors[selectors >= 0]]
+        self.sample = on_rows(self.system, sample, present)
+        count = np.count_nonzero((present != sample.present).any(axis=0))
+        message = (
+            f"{count:,} selected rows lack a regressor of their selection equation, so the second "
+            "step leaves them out too."
+        )
+        self.left_out = [Finding(None, message)] if count else []
+
+    def _make_layout(self, corrected: Mask) -> tuple[Layout, Integers]:
+        """The system's coefficients, the lambdas, and the sigmas and rhos that are estimated.
+
+        The lambdas' positions are (outcomes, selections), with -1 where there is none.
+        """
+        whole, errors, layout = self.system.layout, self.system.errors, Layout()
+        for k in np.flatnonzero(~whole.of_kind("sigma", "rho")):
+            layout.add([whole.names[k]], whole.kinds[k], whole.owners[k])
+        names, count = errors.names, self.n_selections
+        lambdas = np.full(corrected.shape, -1)
+        for i, j in np.argwhere(corrected):
+            outcome = names[count + i]
+            short, full = f"lambda.{outcome}", f"lambda.{outcome}.{names[j]}"
+            name = full if self.joint and len(corrected) > 1 else short
+            lambdas[i, j] = layout.add([name], "lambda", outcome, alias=full)[0]
+        layout.add([whole.names[k] for k in errors.sd_positions[count:]], "sigma")
+        for j, k in errors.pairs.T:
+            if self.joint or k < count or (j < count and corrected[k - count, j]):
+                name = whole.names[errors.rho_positions[j, k]]
+                layout.add([name], "rho", alias=f"rho.{names[k]}.{names[j]}")
+        return layout, lambdas
+
+    def _place_constraints(self, options: Options) -> None:
+        layout = self.layout
+        equalities = parse_equalities(options.constraints, layout.spellings, layout.names)
+        first = np.array([layout.spellings[name] for name in self.first_layout.names], dtype=int)
+        self._first_constraints = list(dict.fromkeys(within(equalities, first).texts))
+        self._equalities = within(equalities, self.outcomes.coefficients)
+        refuse_constraints(
+            equalities,
+            [*self._first_constraints, *self._equalities.texts],
+            "parameters of one step: those of selection, or the outcomes' coefficients and lambdas",
+        )
