@@ -80,8 +80,7 @@ class CorrelationDisplay:
         estimator : estimator
             A fitted skcmp estimator, alone or at the end of a Pipeline or a search.
         level : str, default="residual"
-            "residual" for the errors, as in ``correlation_``, or a grouping column for its
-            random effects.
+            "residual" for the errors, or a grouping column for its random effects.
         colorbar : bool, default=True
             Whether to add a colour scale.
         ax : matplotlib Axes, optional
@@ -95,7 +94,7 @@ class CorrelationDisplay:
         """
         model = unwrap(estimator, None)[0]
         check_is_fitted(model, "params_")
-        system, estimates = model._results.system, model._results.predictive
+        system, flagged = model._results.system, model._results.reported.flags
         levels = {"residual": system.errors} | {own.column: own.covariance for own in system.levels}
         check_choice("level", level, list(levels))
         covariance, names = levels[level], pd.Index(levels[level].names)
@@ -105,11 +104,13 @@ class CorrelationDisplay:
         def frame(values: np.ndarray) -> pd.DataFrame:
             return pd.DataFrame(values, names, names).loc[shown, shown]
 
-        positions = covariance.rho_positions
-        std_err = np.append(model.bse_.reindex(system.layout.names), np.nan)
-        flags = np.array([*(estimates.flags.get(name, "") for name in system.layout.names), ""])
+        # A two-step fit reports its own list of parameters, so they are found by name.
+        positions, parameters = covariance.rho_positions, system.layout.names
+        values = model.params_.reindex(parameters).to_numpy()
+        std_err = np.append(model.bse_.reindex(parameters), np.nan)
+        flags = np.array([*(flagged.get(name, "") for name in parameters), ""])
         return cls(
-            frame(np.where(covariance.known, covariance.correlation(estimates.values), np.nan)),
+            frame(np.where(covariance.known, covariance.correlation(values), np.nan)),
             std_err=frame(std_err[positions]),
             flags=frame(flags[positions]),
         ).plot(ax, colorbar=colorbar, **style)
@@ -136,9 +137,10 @@ class CorrelationDisplay:
         side = min(1.8 + 0.7 * size, 10)
         ax = axes_or_new(ax, (side + 1, side))
         below = np.where(np.tri(size, k=-1, dtype=bool), self.correlation, np.nan)[1:, :-1]
-        limits = {} if "norm" in style else {"vmin": -1, "vmax": 1}
-        self.im_ = ax.imshow(below, **({"cmap": "RdBu_r"} | limits | style))
-        pairs = zip(*np.tril_indices(size, -1), strict=True) if size <= _MOST_ANNOTATED else ()
+        limits: dict[str, Any] = {} if "norm" in style else {"vmin": -1, "vmax": 1}
+        properties: dict[str, Any] = {"cmap": "RdBu_r"} | limits | style
+        self.im_ = ax.imshow(below, **properties)
+        pairs = np.argwhere(np.tri(size, k=-1)).tolist() if size <= _MOST_ANNOTATED else ()
         self.text_ = [self._annotate(ax, row, column) for row, column in pairs]
         ax.set_xticks(range(size - 1), names[:-1])
         ax.set_yticks(range(size - 1), names[1:])

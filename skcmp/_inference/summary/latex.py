@@ -73,7 +73,9 @@ def _bold(text: str) -> str:
 
 
 def _paragraph(latex: str) -> str:
-    return rf"\multicolumn{{7}}{{@{{}}p{{\linewidth}}@{{}}}}{{{latex}}} \\"
+    """A row of running text. It claims no width, or the last column would take up all the slack."""
+    box = rf"\rlap{{\parbox[t]{{\linewidth}}{{\raggedright {latex}\strut}}}}"
+    return rf"\multicolumn{{7}}{{@{{}}l@{{}}}}{{{box}}} \\"
 
 
 def _words(text: str, span: int) -> str:

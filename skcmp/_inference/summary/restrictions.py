@@ -23,14 +23,12 @@ class Restrictions(NamedTuple):
 
     @classmethod
     def of(cls, results: Results) -> Restrictions:
-        system = results.system
-        matrix, _, texts = working_equalities(
-            results.options.constraints, system.layout, system.ties
-        )
+        layout, ties = results.reported.layout, results.system.ties
+        matrix, _, texts = working_equalities(results.options.constraints, layout, ties)
         if not texts:
             return cls(set(), set(), [])
         involved = np.count_nonzero(matrix, axis=0) > 0
-        names = list(compress(system.layout.names, involved))
+        names = list(compress(layout.names, involved))
         # Equal column norms keep a constraint such as a = 1e-12 * b from seeming to fix a.
         columns = matrix[:, involved] / np.linalg.norm(matrix[:, involved], axis=0)
         moves = np.linalg.norm(null_space(columns), axis=1) > 1e-10
