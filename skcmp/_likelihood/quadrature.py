@@ -74,7 +74,7 @@ def draws(size: int, count: int, rule: Rule, keys: np.ndarray) -> tuple[Floats, 
     """Antithetic draws (K, groups, size), rescaled so that each group's covariance is exact."""
     pairs = max((count + 1) // 2, size + 1)
     points = make_points(Rule(pairs, sequence=rule.sequence, seed=rule.seed), size)
-    half = ndtri(uniforms(points, keys, slice(0, pairs))).transpose(1, 0, 2)
+    half = ndtri(uniforms(points, keys, slice(0, pairs)))
     root = np.linalg.cholesky(half @ half.swapaxes(1, 2) / pairs)
     half = np.linalg.solve(root, half).transpose(2, 0, 1)
     return np.concatenate([half, -half]), np.full(2 * pairs, 0.5 / pairs)
