@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from skcmp._common import Floats, Mask, is_number, listing
+from skcmp._common import Floats, Mask
+from skcmp._fitting.constraints import parse_equalities
 from skcmp._fitting.findings import Finding
 from skcmp._fitting.options import Options
 from skcmp._fitting.progress import Progress
@@ -19,6 +20,7 @@ from skcmp._inference.variance import Variance
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.method import Method, SecondStep
 from skcmp._twostep.predictive import Predictive
+from skcmp._twostep.start import read_start
 
 _RERANDOMISATIONS = 8
 _USUAL_ITERATIONS = 500
@@ -32,7 +34,7 @@ def two_step(
     No joint likelihood is maximised, so the log likelihood is NaN.
     """
     variance, predictive = _valid_variance(method, options, variance), Predictive(method)
-    start = _read_start(method, options, last)
+    start = read_start(method, options, last)
     first = _first_step(method, options, start, progress)
     second = method.second_step(first)
     values, findings = second.values, second.findings()
@@ -53,10 +55,10 @@ def two_step(
         facts=SampleFacts.of(method.system, method.sample),
         accuracy=replace(accuracy, anchor=None),
         log_likelihood=np.nan,
-        n_free=int(np.count_nonzero(~method.layout.of_kind("lambda") & ~reported.flagged())),
+        n_free=_count_free(reported, options),
         n_iter=min(first.maximum.n_iter, options.max_iter),
         converged=bool(converged),
-        findings=findings + predictive.findings(values),
+        findings=findings + predictive.findings(values) + _about_draws(simulation_se, reported),
         cov_type=variance.kind,
         n_clusters=None if design is None else round(design.copies.sum()),
         n_strata=None if design is None else len(design.sizes),
@@ -67,6 +69,11 @@ def two_step(
 
 
 def _valid_variance(method: Method, options: Options, variance: Variance) -> Variance:
+    sample = method.sample
+    if variance.sampling is not None and sample.given_weights.kind == "analytic":
+        # These are scaled to the rows that are used, which can be fewer than the system's.
+        weights = sample.used * np.asarray(sample.weights)
+        return replace(variance, sampling=replace(variance.sampling, weights=weights))
     if variance.kind != "oim" or method.has_modelled_covariance:
         return variance
     if options.cov_type == "oim":
@@ -76,39 +83,6 @@ def _valid_variance(method: Method, options: Options, variance: Variance) -> Var
         )
     sampling = read_sampling(method.system, method.sample, None, None)
     return replace(variance, kind="robust", sampling=sampling)
-
-
-def _read_start(method: Method, options: Options, last: Results | None) -> dict[str, Any]:
-    """The starting values, by the names that are reported."""
-    layout, start = method.layout, {}
-    for name, value in ({} if options.start is None else dict(options.start)).items():
-        start[layout.names[layout.position(name, "start")]] = value
-    if options.warm_start and last is not None:
-        warm = last.reported
-        start |= {
-            name: value
-            for name, value in zip(warm.layout.names, warm.values, strict=True)
-            if name in layout.names and (name not in warm.flags or options.max_iter == 0)
-        }
-    kinds = dict(zip(layout.names, layout.kinds, strict=True))
-    if invalid := [name for name, value in start.items() if not _valid(value, kinds[name])]:
-        raise ValueError(
-            f"start has no valid value for {listing(invalid)}: each must be finite, a sigma above "
-            "0, and a rho between -1 and 1."
-        )
-    absent = [name for name in layout.names if name not in start]
-    if options.max_iter == 0 and absent and not start.keys() <= method.first_names:
-        raise ValueError(
-            "With method='twostep' and max_iter=0, start must hold all of a two-step fit's "
-            f"params_, but it lacks {listing(absent)}. To fix a coefficient, use constraints."
-        )
-    return start
-
-
-def _valid(value: Any, kind: str) -> bool:
-    if not (is_number(value) and np.isfinite(value)):
-        return False
-    return bool(value > 0 if kind == "sigma" else abs(value) <= 1 or kind != "rho")
 
 
 def _first_step(
@@ -175,6 +149,26 @@ def _covariance(
         refit = _Refit(method, first, search, second.kept)
         return resampled_covariance(variance.kind, refit, variance.sampling, options, progress)
     return second.linearise().covariance(first.weights, variance.sampling), []
+
+
+def _count_free(reported: Estimates, options: Options) -> int:
+    """A lambda is not counted, since it repeats a rho."""
+    layout = reported.layout
+    matrix = parse_equalities(options.constraints, layout.spellings, layout.names).matrix
+    count = np.count_nonzero(~layout.of_kind("lambda") & ~reported.flagged("dropped"))
+    return int(count - (np.linalg.matrix_rank(matrix) if len(matrix) else 0))
+
+
+def _about_draws(simulation_se: Floats | None, reported: Estimates) -> list[Finding]:
+    if simulation_se is None or reported.cov is None:
+        return []
+    std_err = np.sqrt(np.maximum(np.diag(reported.covariance()), 0))
+    share = simulation_se / np.where(std_err > 0, std_err, np.inf)
+    message = (
+        f"Simulation error is {share.max():.0%} of the standard error of "
+        f"{reported.layout.names[share.argmax()]!r}. Raise n_draws."
+    )
+    return [Finding(None, message)] if share.max() > 1 / 3 else []
 
 
 def _simulation_se(method: Method, first: FirstStep, options: Options) -> Floats | None:

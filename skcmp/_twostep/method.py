@@ -124,7 +124,7 @@ def learn_first(
 def within(equalities: Equalities, positions: Integers) -> Equalities:
     """The constraints that involve these parameters alone, with a column for each."""
     matrix, values, texts = equalities
-    crossing = np.delete(matrix, positions, axis=1).any(axis=1)
+    crossing = np.count_nonzero(np.delete(matrix, positions, axis=1), axis=1)
     outside = {text for text, crosses in zip(texts, crossing, strict=True) if crosses}
     rows = [row for row, text in enumerate(texts) if text not in outside]
     return Equalities(matrix[rows][:, positions], values[rows], [texts[row] for row in rows])

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from skcmp._common import Floats, listing
+from skcmp._common import Floats, Integers, listing
 from skcmp._fitting.climb import climb
 from skcmp._fitting.constraints import Equalities, parse_equalities
 from skcmp._fitting.findings import Finding
@@ -60,7 +60,7 @@ class Newey(Method):
         equalities = parse_equalities(options.constraints, self.layout.spellings, self.layout.names)
         self.equalities = within(equalities, self.coefficients[-1])
         refuse_constraints(equalities, self.equalities.texts, "the outcome's coefficients")
-        self.constrained = equalities.matrix.any(axis=0)
+        self.constrained = np.count_nonzero(equalities.matrix, axis=0) > 0
         self.findings = self._check_identification()
         self._first = learn_first([conditional], self.sample, options)
         self.in_tobit, self.in_outcome = (self._endogenous(own) for own in (self._first[0], system))
@@ -222,7 +222,7 @@ class NeweyStep(SecondStep):
         return (outcome.coordinates @ whitened)[self._places]
 
     @property
-    def _places(self) -> Floats:
+    def _places(self) -> Integers:
         """Those of b among the outcome's coefficients."""
         return np.array(self.method.in_outcome) + (self.method.system.indices[-1].intercept >= 0)
 

@@ -14,7 +14,8 @@ from skcmp._model.system import System
 from skcmp._twostep.correlation import complete_correlation, nearest_correlation
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.method import Method, learn_first, on_rows, refuse_constraints, within
-from skcmp._twostep.selection_step import Outcomes, SelectionStep
+from skcmp._twostep.outcomes import Outcomes
+from skcmp._twostep.selection_step import SelectionStep
 
 #: Under automatic draws. Noise in a simulated regressor would shrink its coefficient.
 _CORRECTION_DRAWS = 1024
