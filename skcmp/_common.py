@@ -71,7 +71,8 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence with the known names that are closest to `name`."""
     names = list(known)
-    close = difflib.get_close_matches(name, names, n=3, cutoff=0.5)
+    close = [other for other in names if other.casefold() == name.casefold()]
+    close = close or difflib.get_close_matches(name, names, n=3, cutoff=0.5)
     if close:
         return f"The nearest names are {listing(close)}."
     return f"The names are {listing(names)}."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -164,7 +165,8 @@ class Column:
     def refuse_variant_spellings(self) -> None:
         """Refuse text labels that differ only in case or surrounding spaces."""
         texts = self.distinct().tolist() if self.kind == "text" else []
-        if len({text.strip().casefold() for text in texts}) < len(texts):
+        plain = {unicodedata.normalize("NFC", text).strip().casefold() for text in texts}
+        if len(plain) < len(texts):
             raise ValueError(
                 f"Column {self.name!r} has values that differ only in case or spaces: "
                 f"{listing(sorted(texts, key=str.casefold), 12)}. Clean them, as with "

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from skcmp._common import Floats, check_limit, label_text
-from skcmp._data.expression import ALIAS, LATENT_ALIAS, Expression
+from skcmp._data.expression import LATENT_ALIAS, Expression
 from skcmp._data.table import Table
 
 _SUM_OF_NAMES = re.compile(r"(?:(?:^|\+)(?:skcmp_(?:latent_)?\d+_|[01])|-1)+")
@@ -133,40 +133,61 @@ def _learn_with_formulaic(
     expression: Expression, table: Table, labelled: tuple[str, ...], constant: bool
 ) -> Design:
     formula = _formula(expression, constant)
-    factors = {factor.expr for term in formula for factor in term.factors}
-    called = {found[1] for factor in factors if (found := _CATEGORY_CALL.match(factor))}
-    levels = {}
-    for name in expression.columns:
-        if name in labelled and expression.alias(name) not in called:
-            table[name].check_usable_as_category()
-        if name in labelled or expression.alias(name) in called:
-            levels[name] = table[name].distinct()
+    levels = _learn_levels(expression, formula, table, labelled)
     _check_width(expression, formula, levels)
     frame = _frame(expression, table, levels, labelled)
     learned = _run(expression, formula, frame, output="numpy", na_action="ignore")
     spec = learned.model_spec
     _check_row_by_row(expression, spec, frame, np.asarray(learned, dtype=np.float64))
-    names = [name for name in spec.column_names if name != "Intercept"]
-    terms = tuple(expression.restore(re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", n)) for n in names)
-    reads = tuple(frozenset(expression.columns[int(i)] for i in ALIAS.findall(n)) for n in names)
-    intercept = constant and len(names) < len(spec.column_names)
-    return Design(expression, terms, reads, intercept, levels, labelled, spec)
+    terms, reads = [], []
+    for term, positions in spec.term_indices.items():
+        for name in (spec.column_names[position] for position in positions):
+            if name != "Intercept":
+                terms.append(_shown_name(expression, term, name))
+                reads.append(expression.reads(str(term)))
+    intercept = constant and "Intercept" in spec.column_names
+    return Design(expression, tuple(terms), tuple(reads), intercept, levels, labelled, spec)
+
+
+def _learn_levels(
+    expression: Expression, formula: Any, table: Table, labelled: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    """The labels of the columns that are categories, by type or through ``C()``."""
+    factors = {factor.expr for term in formula for factor in term.factors}
+    called = {found[1] for factor in factors if (found := _CATEGORY_CALL.match(factor))}
+    levels = {}
+    for name in expression.columns:
+        if expression.alias(name) in called:
+            table[name].refuse_unclean_labels()
+        elif name in labelled:
+            table[name].check_usable_as_category()
+        else:
+            continue
+        levels[name] = table[name].distinct()
+    return levels
+
+
+def _shown_name(expression: Expression, term: Any, name: str) -> str:
+    """A column of `term` under the data's own names; labels stay as they are, but for ``.0``."""
+    factors = "|".join(re.escape(factor.expr) for factor in term.factors)
+    name = re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
+    return re.sub(rf"(?:^|:)(?:{factors})(?=[\[:]|$)", lambda at: expression.restore(at[0]), name)
 
 
 def _formula(expression: Expression, constant: bool) -> Any:
     """The parsed terms, without the ``latent()`` ones."""
     from formulaic import Formula, SimpleFormula
 
+    problem = f"Cannot read the formula {expression.text!r}"
+    parts = "Random effects go in random=, and instruments in an equation of their own."
     try:
         parsed = Formula(expression.code if constant else f"{expression.code} + 1")
     except Exception as error:
         reason = expression.restore(str(error).splitlines()[0])
-        raise ValueError(f"Cannot read the formula {expression.text!r}: {reason}") from error
+        advice = f" {parts}" if "|" in reason else ""
+        raise ValueError(f"{problem}: {reason}{advice}") from error
     if not isinstance(parsed, SimpleFormula):
-        raise ValueError(
-            f"Cannot read the formula {expression.text!r}: it has a '|' or a second '~'. "
-            "Random effects go in random=, and instruments in an equation of their own."
-        )
+        raise ValueError(f"{problem}: it has a '|' or a second '~'. {parts}")
     links = [str(term) for term in parsed if LATENT_ALIAS.search(str(term))]
     if len(links) != len(expression.latent) or not all(map(LATENT_ALIAS.fullmatch, links)):
         raise ValueError(
@@ -180,8 +201,8 @@ def _check_width(expression: Expression, formula: Any, levels: dict[str, np.ndar
     """Refuse large categories, and their interactions, before their columns are made."""
     widths = {}
     for term in map(str, formula):
-        used = {expression.columns[int(index)] for index in ALIAS.findall(term)}
-        widths[term] = math.prod(len(levels[name]) - 1 for name in used if name in levels)
+        used = expression.reads(term) & set(levels)
+        widths[term] = math.prod(len(levels[name]) - 1 for name in used)
     widest = expression.restore(max(widths, key=widths.__getitem__, default=""))
     check_limit("parameters", sum(widths.values()), f"Its widest term is {widest!r}.")
 

@@ -25,7 +25,7 @@ _TOKEN = re.compile(
     rf"|(?P<quoted>{_QUOTED})|{_TEXT}"
     r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*)(?P<next>\s*(?:\(|=(?!=)))?"
 )
-ALIAS = re.compile(r"skcmp_(\d+)_")
+_ALIAS = re.compile(r"skcmp_(\d+)_")
 LATENT_ALIAS = re.compile(r"skcmp_latent_(\d+)_")
 _BUILT_IN = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "inf", "int", "float"}
 
@@ -99,10 +99,14 @@ class Expression:
     def alias(self, column: str) -> str:
         return f"skcmp_{self.columns.index(column)}_"
 
+    def reads(self, code: str) -> frozenset[str]:
+        """The columns in a part of the code."""
+        return frozenset(self.columns[int(index)] for index in _ALIAS.findall(code))
+
     def restore(self, code: str) -> str:
         """`code` with the columns' own names."""
         code = LATENT_ALIAS.sub(lambda found: f"latent({self.latent[int(found[1])]})", code)
-        return ALIAS.sub(lambda found: self.columns[int(found[1])], code)
+        return _ALIAS.sub(lambda found: self.columns[int(found[1])], code)
 
     def as_latent(self, column: str, name: str) -> Expression:
         """The expression with ``latent(name)`` in place of a column."""
@@ -117,7 +121,7 @@ class Expression:
                 return f"skcmp_latent_{latent.index(name)}_"
             return f"skcmp_{columns.index(own)}_"
 
-        return Expression(self.text, ALIAS.sub(swap, self.code), columns, latent)
+        return Expression(self.text, _ALIAS.sub(swap, self.code), columns, latent)
 
     def holds(self, table: Table) -> Mask:
         """Evaluate as a pandas query; false on a row where a column that it reads is missing."""

@@ -1,0 +1,49 @@
+"""A new type of outcome is two small classes; nothing else in the package needs to know of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skcmp import GeneralCMP
+from skcmp._data.column import Column
+from skcmp.equations import Interval, Probit
+from skcmp.equations._equation import Equation
+from skcmp.equations._outcome import Observation, Outcome
+from support.assertions import assert_same_fit
+
+
+class RoundedOutcome(Outcome):
+    def observe(self, table):
+        values = table[self.columns[0]].numbers()
+        return Observation.between(values - 0.5, values + 0.5)
+
+    def realise(self, latent, cuts, table):
+        return [Column(self.columns[0], latent[0].round())]
+
+
+@dataclass(frozen=True, repr=False)
+class Rounded(Equation):
+    """An outcome that is reported to the nearest whole number."""
+
+    _title = "rounded"
+
+    def _learn(self, table):
+        return RoundedOutcome(columns=self._outcomes, dimensions=self._dimension(None))
+
+
+def test_a_new_type_works_in_a_system_with_every_method():
+    x, z, first, second = np.random.default_rng(0).standard_normal((4, 400))
+    y = (x + first / 2 + second).round()
+    frame = pd.DataFrame({"x": x, "z": z, "s": z + first > 0, "y": y, "lo": y - 0.5, "hi": y + 0.5})
+    shared = {"where": "s", "scale": "z"}
+    model = GeneralCMP([Probit("s ~ z"), Rounded("y ~ x", **shared)]).fit(frame)
+    known = GeneralCMP([Probit("s ~ z"), Interval("lo + hi ~ x", name="y", **shared)]).fit(frame)
+    X = frame[["x", "z"]]
+    assert_same_fit(model, known)
+    assert model.score(frame) == pytest.approx(known.score(frame))
+    np.testing.assert_allclose(model.predict(X, equation="y"), known.predict(X, equation="y"))
+    pd.testing.assert_frame_equal(model.margins(X), known.margins(X))
+    assert (model.simulate(X, random_state=0).y.dropna() % 1 == 0).all()
+    assert "rounded" in str(model.summary())
