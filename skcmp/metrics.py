@@ -66,6 +66,8 @@ class _Scorer:
     of_selection: bool
 
     def __post_init__(self) -> None:
+        if not (isinstance(self.scoring, str) or callable(self.scoring)):
+            raise ValueError(f"{self!r} needs a scoring: one name, such as 'r2', or one scorer.")
         get_scorer(self.scoring)
 
     def __repr__(self) -> str:
@@ -75,6 +77,10 @@ class _Scorer:
         request = MetadataRequest(owner=repr(self))
         request.score.add_request(param="sample_weight", alias=True)
         return request
+
+    def _accept_sample_weight(self) -> bool:
+        """A search with weights and several scorers asks this of each, even of a plain callable."""
+        return True
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         fitted, X = unwrap(estimator, X)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,25 @@ from skcmp._model.system import System
 
 #: The smallest sigma, as a share of its outcome's standard deviation.
 _SIGMA_FLOOR = 1e-7
+
+
+def _matrix(values: Floats, positions: Integers) -> Floats:
+    """A correlation matrix from the parameters at `positions`; -1 is the diagonal, or a zero."""
+    return np.append(values, 0.0)[positions] + np.eye(len(positions))
+
+
+class Spectrum(NamedTuple):
+    """The lowest eigenvalues, and their vectors, of the correlation matrix at `positions`."""
+
+    values: Floats
+    vectors: Floats
+    positions: Integers
+
+    def slopes(self, working: Floats) -> Floats:
+        """The eigenvalues' derivatives by the working parameters, (eigenvalues, parameters)."""
+        places, size = self.positions.ravel() + 1, len(working) + 1
+        by_rho = [np.bincount(places, np.outer(v, v).ravel(), size)[1:] for v in self.vectors.T]
+        return np.array(by_rho) * (1 - np.tanh(working) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,60 +58,83 @@ class Barrier:
             if position >= 0
         }
         covariances = [own for own in system.covariances if own.pairs.size]
-        return cls(
-            covariances, np.array(list(floors), dtype=np.intp), np.array(list(floors.values()))
-        )
+        sigmas = np.array(list(floors), dtype=np.intp)
+        return cls(covariances, sigmas, np.array(list(floors.values())))
 
-    def low_eigenvalues(
-        self, working: Floats, below: float
-    ) -> Iterator[tuple[float, Floats, Integers]]:
-        """Each one with its eigenvector, and the positions of its matrix's correlations."""
+    def spectra(self, working: Floats, below: float) -> Iterator[Spectrum]:
+        """One for each block that has an eigenvalue `below` some value."""
         rho = np.tanh(working)
         for covariance in self.covariances:
-            correlation = covariance.correlation(rho)
-            if 2 - np.abs(correlation).sum(axis=1).max() > below:
+            whole = _matrix(rho, covariance.rho_positions)
+            if 2 - np.abs(whole).sum(axis=1).max() > below:  # Gershgorin's bound
                 continue
-            for block in covariance.blocks:
-                values, vectors = np.linalg.eigh(correlation[np.ix_(block, block)])
-                for k in np.flatnonzero(values < below):
-                    yield values[k], vectors[:, k], covariance.rho_positions[np.ix_(block, block)]
+            if len(covariance.blocks) > 2 and np.linalg.eigvalsh(whole)[0] > below:
+                continue
+            for part in (np.ix_(block, block) for block in covariance.blocks):
+                values, vectors = np.linalg.eigh(whole[part])
+                if (low := values < below).any():
+                    yield Spectrum(values[low], vectors[:, low], covariance.rho_positions[part])
 
     def near(self, working: Floats, factor: float = 1.0) -> bool:
         """Whether an eigenvalue is below `factor` times the threshold."""
-        return any(True for _ in self.low_eigenvalues(working, factor * self.threshold))
+        return any(True for _ in self.spectra(working, factor * self.threshold))
 
     def cost(self, working: Floats) -> tuple[float, Floats]:
         """The cost, infinite outside the valid region, and its gradient."""
-        cost, gradient = 0.0, np.zeros(len(working) + 1)
-        for value, vector, positions in self.low_eigenvalues(working, self.threshold):
-            if not value > 1e-4 * self.threshold:
-                return np.inf, gradient[:-1]
-            ratio = self.threshold / value
-            cost += (ratio - 1) ** 3
-            np.add.at(
-                gradient,
-                positions,
-                -3 * (ratio - 1) ** 2 * ratio / value * np.outer(vector, vector),
-            )
-        gradient = gradient[:-1] * (1 - np.tanh(working) ** 2)
         ratios = np.maximum(self.floors * np.exp(-working[self.sigmas]), 1.0)
+        cost, gradient = np.sum((ratios - 1) ** 3), np.zeros(len(working))
         gradient[self.sigmas] = -3 * (ratios - 1) ** 2 * ratios
-        return cost + np.sum((ratios - 1) ** 3), gradient
+        for spectrum in self.spectra(working, self.threshold):
+            if not spectrum.values[0] > 1e-4 * self.threshold:
+                return np.inf, gradient
+            ratios = self.threshold / spectrum.values
+            cost += np.sum((ratios - 1) ** 3)
+            gradient -= 3 * (ratios - 1) ** 2 * ratios / spectrum.values @ spectrum.slopes(working)
+        return cost, gradient
 
     def hessian(self, working: Floats, gradient: Floats) -> Floats:
-        """By differences, in the parameters that the cost depends on."""
-        hessian, step = np.zeros((len(working), len(working))), 1e-5 * self.threshold
+        """By central differences, in the parameters that the cost depends on."""
+        hessian, step = np.zeros((len(working), len(working))), 1e-4 * self.threshold
         active = np.flatnonzero(gradient)
         for position in active:
-            moved = working.copy()
-            moved[position] += step
-            hessian[active, position] = (self.cost(moved)[1] - gradient)[active] / step
+            move = step * np.eye(1, len(working), position)[0]
+            change = self.cost(working + move)[1] - self.cost(working - move)[1]
+            hessian[active, position] = change[active] / (2 * step)
         return 0.5 * (hessian + hessian.T)
+
+    def bend(self, working: Floats, basis: Floats, step: Floats) -> Floats:
+        """A step, in z, that follows the curve of a nearby boundary and does not run into it.
+
+        It is corrected until each low eigenvalue is no less than the straight step's first-order
+        change would make it. Without that, a search could only creep along the boundary.
+        """
+        linear = np.tanh(working) + (1 - np.tanh(working) ** 2) * (basis @ step)
+        targets = [
+            (
+                own.positions,
+                np.linalg.eigvalsh(own.vectors.T @ _matrix(linear, own.positions) @ own.vectors),
+            )
+            for own in self.spectra(working, 3 * self.threshold)
+        ]
+        targets = [(positions, wanted) for positions, wanted in targets if wanted[0] > 0]
+        for _ in range(4 if targets else 0):
+            moved, slopes, gaps = working + basis @ step, [], []
+            for positions, wanted in targets:
+                values, vectors = np.linalg.eigh(_matrix(np.tanh(moved), positions))
+                slopes.append(Spectrum(values, vectors[:, : len(wanted)], positions).slopes(moved))
+                gaps.append(np.maximum(wanted - values[: len(wanted)], 0))
+            if np.concatenate(gaps).max() < 1e-3 * self.threshold:
+                break
+            step = (
+                step
+                + np.linalg.lstsq(np.vstack(slopes) @ basis, np.concatenate(gaps), rcond=1e-6)[0]
+            )
+        return step
 
     def make_feasible(self, working: Floats, least: float) -> Floats:
         """Move the correlations a step toward having no eigenvalue below `least`."""
         rho = np.append(np.tanh(working), 0.0)
-        for value, vector, positions in self.low_eigenvalues(working, least):
-            rho[positions] += (1.2 * least - value) * np.outer(vector, vector)
+        for values, vectors, positions in self.spectra(working, least):
+            rho[positions] += (vectors * (1.2 * least - values)) @ vectors.T
         moved = rho[:-1] != np.tanh(working)
         return np.where(moved, np.arctanh(np.clip(rho[:-1], -0.9999, 0.9999)), working)

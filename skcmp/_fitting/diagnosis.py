@@ -128,8 +128,8 @@ class Diagnosis:
             self.unexplained & self.layout.of_kind(*CORRELATIONS) & (np.abs(self.natural) > 0.8)
         )
         singular = np.zeros_like(extreme)
-        for _, vector, positions in barrier.low_eigenvalues(self.working, 1.5 * barrier.threshold):
-            members = np.abs(vector) > 0.1
+        for _, vectors, positions in barrier.spectra(self.working, 1.5 * barrier.threshold):
+            members = np.abs(vectors).max(axis=1) > 0.1
             singular |= self._mask(positions[np.ix_(members, members)]) & self.free
         extreme |= singular & (np.abs(self.natural) > 1 - 10 * barrier.threshold)
         advice = (

@@ -111,6 +111,9 @@ class Objective:
         information = total.matrix / self.weight + self.penalty_information(z)
         return Point(z, value, gradient, total.value, information, curvature)
 
+    def bend(self, z: Floats, step: Floats) -> Floats:
+        return self.barrier.bend(self.space.working(z), self.space.basis, step)
+
     def penalty_information(self, z: Floats) -> Floats:
         """Minus the Hessian of all but the log likelihood."""
         basis, working = self.space.basis, self.space.working(z)

@@ -139,7 +139,9 @@ class _Climb:
         failures = 0
         while self.radius > _SMALLEST_RADIUS:
             step, expected = self.model.step(self.point.gradient, self.radius)
-            trial, length = self.objective.at(self.point.z + step), float(np.linalg.norm(step))
+            length = float(np.linalg.norm(step))
+            step = self.objective.bend(self.point.z, step)
+            trial = self.objective.at(self.point.z + step)
             quality = self._gain(trial, step, expected) / expected
             if quality < 0.25:
                 self.radius = length * (0.4 if quality > -1 else 0.2)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -71,6 +71,10 @@ class Options:
         _check_count("max_iter", self.max_iter, 0)
         if not isinstance(self.verbose, bool):
             _check_count("verbose", self.verbose, 0)
+        self._check_numbers()
+        self._check_containers()
+
+    def _check_numbers(self) -> None:
         if self.n_jobs is not None and not (is_integer(self.n_jobs) and self.n_jobs):
             raise ValueError(
                 f"n_jobs must be None or an integer other than 0, not {self.n_jobs!r}."
@@ -79,6 +83,10 @@ class Options:
             raise ValueError(f"alpha must be a number of at least 0, not {self.alpha!r}.")
         if not (is_number(self.tol) and 0 < self.tol < np.inf):
             raise ValueError(f"tol must be a positive number, not {self.tol!r}.")
+
+    def _check_containers(self) -> None:
+        if isinstance(self.constraints, Iterator):
+            raise ValueError("constraints must be a list: an iterator is empty after one fit.")
         if not isinstance(self.start, Mapping | pd.Series | None):
             raise ValueError("start must map parameters' names to values, as params_ does.")
         if not isinstance(self.level_weights, Mapping | None):

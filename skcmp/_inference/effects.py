@@ -10,6 +10,7 @@ import numpy as np
 
 from skcmp._common import Floats, label_text
 from skcmp._data.column import Column
+from skcmp._data.expression import Expression
 from skcmp._inference.delta import Delta, Linearised
 from skcmp._inference.features import Feature, usable_levels
 from skcmp._prediction.plan import enters_plainly
@@ -19,6 +20,7 @@ from skcmp._prediction.scene import Scene
 #: Slopes are central differences over this many standard deviations, of a column or of an error.
 _STEP = 3e-4
 _MAY_JUMP = re.compile(r"[<>%]|[=!]=|//|floor|ceil|round|rint|trunc|sign|digitize|heaviside")
+_SPLINE = re.compile(r"\b(bs|cr|cs|cc)\(")
 
 
 class Effects:
@@ -79,7 +81,8 @@ class Effects:
         step = np.full(len(values), _STEP * feature.sd)
         if feature.positive:
             step = np.where(values > 0, np.minimum(_STEP * values, step), step)
-        up, down = self._steps_short_of_jumps(Column(name, values), step)
+        column = Column(name, values)
+        up, down = self._steps_short_of_jumps(column, *self._steps_within_knots(column, step))
         above = self.scene.moving(Column(name, values + up))
         below = self.scene.moving(Column(name, values - down))
         return self._difference(above, below, up + down)
@@ -88,29 +91,48 @@ class Effects:
         below.trace.plans = above.trace.plans
         return self._at(above, 1 / width) - self._at(below, 1 / width)
 
-    def _steps_short_of_jumps(self, column: Column, step: Floats) -> tuple[Floats, Floats]:
-        """The steps up and down. Beside a jump, as of ``I(x > 0)``, only one of them is taken."""
+    def _steps_within_knots(self, column: Column, step: Floats) -> tuple[Floats, Floats]:
+        """The steps up and down. At the end of a spline's range, only the inward one is taken."""
+        steps = []
+        for sign in (1, -1):
+            try:
+                self._terms(Column(column.name, column.values + sign * step), _SPLINE)
+                steps.append(step)
+            except ValueError:
+                outward = sign * column.values
+                steps.append(np.where(outward + step > np.nanmax(outward), 0.0, step))
+        return steps[0], steps[1]
+
+    def _steps_short_of_jumps(
+        self, column: Column, up: Floats, down: Floats
+    ) -> tuple[Floats, Floats]:
+        """Beside a jump, as of ``I(x > 0)``, only the step away from it is taken."""
         below, here, above = (
-            self._jumpy_terms(Column(column.name, column.values + sign * step))
-            for sign in (-1, 0, 1)
+            self._terms(Column(column.name, column.values + step), _MAY_JUMP)
+            for step in (-down, 0.0, up)
         )
         rise, fall = np.abs(above - here), np.abs(here - below)
         jumps_above, jumps_below = (rise > 3 * fall).any(axis=0), (fall > 3 * rise).any(axis=0)
-        return step * ~(jumps_above & ~jumps_below), step * ~(jumps_below & ~jumps_above)
+        one_side = (jumps_above != jumps_below) & (up > 0) & (down > 0)
+        return up * ~(one_side & jumps_above), down * ~(one_side & jumps_below)
 
-    def _jumpy_terms(self, column: Column) -> Floats:
-        """The terms, and the regimes' conditions, that may not be continuous in this column."""
+    def _terms(self, column: Column, pattern: re.Pattern[str]) -> Floats:
+        """The values of the designs and conditions that read this column and match the pattern."""
         scene, terms = self.scene.moving(column), [np.empty((0, self.scene.n_rows))]
         table = scene.tables[0]
-        known = {*table.names, *scene.pool}
+
+        def matches(expression: Expression, known: set[str]) -> bool:
+            reads = column.name in expression.columns and known >= set(expression.columns)
+            return reads and pattern.search(expression.code) is not None
+
         for component in (self.system.components[k] for k in self.equations):
             designs = [self.system.indices[j].design for j in component.dimensions]
             for design in filter(None, [*designs, component.scale]):
-                reads = column.name in design.columns and known >= set(design.columns)
-                if reads and _MAY_JUMP.search(design.expression.code):
+                whole = design.split is None or design.split in (*table.names, *scene.pool)
+                if whole and matches(design.expression, {*table.names, *scene.pool}):
                     terms.append(scene.matrix(design, table, "A margin"))
             where = component.specification.where
-            if where and column.name in where.columns and set(where.columns) <= set(table.names):
+            if where and matches(where, set(table.names)):
                 terms.append(1.0 * where.holds(table)[None])
         return np.vstack(terms)
 

@@ -82,7 +82,8 @@ def lr_test(full: Results, restricted: Results) -> ChiSquareTest:
         raise ValueError(
             f"The two fits have different samples ({full.facts.n_observations:,.0f} and "
             f"{restricted.facts.n_observations:,.0f} rows): a likelihood-ratio test needs the "
-            "same outcomes, on the same rows in the same order, with the same weights."
+            "same outcomes, on the same rows in the same order, with the same weights and "
+            "truncation."
         )
     if not (full.converged and restricted.converged):
         raise ValueError("A likelihood-ratio test needs two fits that converged.")

@@ -10,12 +10,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skcmp._common import Floats, check_limit
+from skcmp._fitting.climb import Peak, climb
 from skcmp._fitting.findings import Finding
 from skcmp._fitting.objective import Curvature, Objective
 from skcmp._fitting.optimiser import Quadratic
 from skcmp._fitting.options import Options
 from skcmp._fitting.progress import Progress
-from skcmp._fitting.search import Maximum, Peak, climb
+from skcmp._fitting.search import Maximum
 from skcmp._inference.sampling import Sampling
 from skcmp._likelihood.parallel import Workers
 from skcmp._model.layout import CORRELATIONS, DEVIATIONS, Layout

@@ -117,6 +117,7 @@ def _fingerprint(
     return (
         len(own),
         float(exact),
+        float(any(sample.outcomes[k].truncation is not None for k in members)),
         float(own.sum()),
         float(own @ values),
         float((own * values) @ np.arange(len(own), dtype=np.float64)),

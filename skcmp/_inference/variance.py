@@ -17,6 +17,9 @@ from skcmp._model.layout import Layout
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 
+#: The sandwich squares the weights, which must then neither overflow nor vanish.
+_WEIGHT_RANGE = 1e100
+
 
 @dataclass(frozen=True, eq=False)
 class Variance:
@@ -36,11 +39,8 @@ class Variance:
         clusters: Column | None,
         strata: Column | None,
     ) -> Variance:
-        designed, weights = clusters is not None or strata is not None, sample.given_weights
-        if weights.kind in ("analytic", "importance") and not weights.given:
-            raise ValueError(
-                f"weight_type={weights.kind!r} does not apply: fit was given no sample_weight."
-            )
+        _check_weights(sample)
+        designed = clusters is not None or strata is not None
         kind, sampling = _kind(system, options, designed), None
         if kind is not None and kind not in ("oim", "opg"):
             sampling = read_sampling(system, sample, clusters, strata)
@@ -74,12 +74,29 @@ class Variance:
         return 0.5 * (covariance + covariance.T), []
 
 
-def _doubt_frequencies(sample: Sample) -> list[Finding]:
+def _weight_layers(sample: Sample) -> list[Floats]:
+    """The rows' weights, if any, and those of each level of groups."""
+    layers = [sample.given_weights.rows, *(sample.grouping.weights if sample.grouping else ())]
+    return [own for own in layers if own is not None]
+
+
+def _check_weights(sample: Sample) -> None:
     weights = sample.given_weights
-    layers = [weights.rows, *(sample.grouping.weights if sample.grouping else ())]
-    if weights.kind != "frequency" or not any(
-        own is not None and (own % 1).any() for own in layers
-    ):
+    if weights.kind in ("analytic", "importance") and not weights.given:
+        raise ValueError(
+            f"weight_type={weights.kind!r} does not apply: fit was given no sample_weight."
+        )
+    for largest in (own.max() for own in _weight_layers(sample)):
+        if not 1 / _WEIGHT_RANGE <= largest <= _WEIGHT_RANGE:
+            raise ValueError(
+                f"The largest weight is {largest:.3g}, which is too extreme to compute with. "
+                "Divide the weights by their mean."
+            )
+
+
+def _doubt_frequencies(sample: Sample) -> list[Finding]:
+    fractional = any((own % 1).any() for own in _weight_layers(sample))
+    if sample.given_weights.kind != "frequency" or not fractional:
         return []
     message = (
         "The weights are not whole numbers, but weight_type='frequency' counts them as "
@@ -120,7 +137,7 @@ def _inverse_outer_product(maximum: Maximum) -> Floats:
     model = Quadratic(informed.T @ outer @ informed)
     if model.raw.min(initial=1.0) <= 1e-12 * model.raw.max(initial=0.0):
         raise ValueError(
-            "cov_type='opg' fails here: there are too few rows or groups for so many parameters. "
-            "Use 'oim'."
+            "cov_type='opg' fails here: there are too few rows or groups for so many parameters, "
+            "or a coefficient rests on a single row. Use 'oim'."
         )
     return informed @ model.inverse @ informed.T

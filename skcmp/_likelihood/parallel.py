@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 #: Seconds of work below which starting threads, or processes, would cost more than it saves.
 _WORTH_THREADS, _WORTH_PROCESSES = 0.008, 5.0
 #: An item that is quicker than this is mostly Python, where threads only wait for each other.
-_SHORTEST_THREADED_ITEM = 0.001
+_SHORTEST_THREADED_ITEM = 0.0004
 #: With at most this many items for each thread, the longest go first, so that all end together.
 _FEW_ITEMS = 16
 

@@ -111,7 +111,7 @@ def test_heckman_sandwich_is_on_the_natural_scale():
         return heckman_log_likelihood(params, X[rows], y[rows])
 
     values = fit.params_.to_numpy()
-    scores = [approx_fprime(values, total, 1e-7, (ROWS % 10 == k,)) for k in range(10)]
+    scores = [approx_fprime(values, total, 1e-7, (k == ROWS % 10,)) for k in range(10)]
     bread = np.linalg.inv(approx_hess(values, total, 1e-4, (ROWS >= 0,)))
     assert_same_covariance(fit.cov_params_, bread @ survey_variance(scores) @ bread, 1e-3)
 
@@ -276,6 +276,7 @@ def test_a_groups_frequency_equals_repeated_groups(data, few_replicates, kind):
         (linear(weight_type="analytic"), {}, "no sample_weight"),
         (linear(cov_type="bootstrap"), {"sample_weight": WEIGHTS}, "fractional frequencies"),
         (linear(), {"sample_weight": -WEIGHTS}, "negative"),
+        (linear(weight_type="probability"), {"sample_weight": 1e-200 * WEIGHTS}, "too extreme"),
         (random_intercept(), {"clusters": ROWS % 4}, "constant within each top-level group"),
     ],
 )

@@ -144,6 +144,12 @@ def test_a_slope_does_not_step_across_a_jump(data):
     assert_agrees(model.margins(data), model, lambda p: p["w.kids"])
 
 
+def test_a_slope_stays_within_a_spline_s_range(data):
+    spline = GeneralCMP([Linear("w ~ bs(x, df=3)")]).fit(data)
+    cubic = GeneralCMP([Linear("w ~ x + I(x**2) + I(x**3)")]).fit(data)
+    pd.testing.assert_frame_equal(spline.margins(data), cubic.margins(data), rtol=1e-3)
+
+
 def test_contrasts_are_among_the_levels_that_the_equation_saw(data):
     model = GeneralCMP([Probit("y ~ g"), Linear("v ~ g + x", where="g != 'a'")]).fit(data)
     assert list(model.margins(data, equation="y", features=["g"]).index) == ["g[b]", "g[c]"]

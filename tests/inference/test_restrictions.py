@@ -79,6 +79,7 @@ def test_odd_names_in_constraints(data, name):
         ("a.x / 0 = 1", "Cannot read"),
         ("a.x = a.x", "restricts no parameter"),
         ({"a.x": 1}, "must be strings"),
+        (iter(["a.x = 1"]), "must be a list"),
         ("sigma.a = 0", "not possible"),
         ("rho.a.b = 1", "not possible"),
         ("sigma.a = a.x", "not possible"),
@@ -195,6 +196,7 @@ def test_likelihood_ratio_of_independence(data, full):
         ({"equations": SYSTEM[:2]}, {}, "different samples"),
         ({"equations": [*SYSTEM[:2], Linear("c ~ 1", where="x > -2")]}, {}, "different samples"),
         ({"equations": [*SYSTEM[:2], FractionalProbit("d ~ 1")]}, {}, "quasi-likelihood"),
+        ({"equations": [*SYSTEM[:2], Linear("c ~ 1", truncation=(-9, None))]}, {}, "truncation"),
         ({"max_iter": 0, "start": {"a.x": 3}}, {}, "converged"),
         (
             {"equations": [Linear(f"{y} ~ x + z - 1") for y in "ab"] + [Linear("c ~ x - 1")]},

@@ -1,0 +1,244 @@
+"""The estimators among scikit-learn's tools: pipelines, searches, routing and callbacks."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score, cross_validate
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_html_repr
+
+from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
+from skcmp.equations import Linear, Probit
+from support.assertions import assert_same_fit
+from support.samples import selection_sample
+from support.textbook import heckman_log_likelihood
+
+X, y = selection_sample(240, rho=0.2)
+ROWS = np.arange(240)
+WEIGHTS, CLUSTERS, STRATA = 1 + ROWS % 3, ROWS // 4, ROWS // 4 % 2
+NOISE = np.random.default_rng(0).normal(size=(2, 240))
+CONTINUOUS = pd.DataFrame({"a": X.x + NOISE[0], "b": X.z + NOISE[1]})
+BINARY = (CONTINUOUS > 0) * 1
+ESTIMATORS = [
+    (HeckmanSelection(["x"]), y),
+    (MultivariateProbit(), BINARY),
+    (IVTobit(), CONTINUOUS.a.clip(0)),
+    (ExtendedProbit(), BINARY.a),
+    (GeneralCMP([Probit("a ~ x"), Probit("b ~ z")]), BINARY),
+]
+each_estimator = pytest.mark.parametrize(
+    ("model", "target"), ESTIMATORS, ids=[type(model).__name__ for model, _ in ESTIMATORS]
+)
+needs_callbacks = pytest.mark.skipif(
+    not hasattr(HeckmanSelection, "set_callbacks"), reason="callbacks came with scikit-learn 1.9"
+)
+
+
+def scaled(model):
+    return make_pipeline(StandardScaler().set_output(transform="pandas"), model)
+
+
+@each_estimator
+def test_clone_pickle_and_display(model, target):
+    fit = clone(model).fit(X, target)
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(X), fit.predict(X))
+    with pytest.raises(NotFittedError):
+        clone(fit).predict(X)
+    for shown in (model, fit, scaled(fit)):
+        assert type(model).__name__ in estimator_html_repr(shown)
+
+
+@each_estimator
+def test_scaling_in_a_pipeline_changes_no_score(model, target):
+    expected = cross_val_score(model, X, target, cv=2, error_score="raise")
+    assert_allclose(cross_val_score(scaled(model), X, target, cv=2), expected, rtol=1e-5)
+
+
+def test_a_fit_keeps_no_rows():
+    sizes = [
+        len(pickle.dumps(HeckmanSelection(["x"]).fit(*selection_sample(n), clusters=np.arange(n))))
+        for n in (300, 3000)
+    ]
+    assert sizes[1] < sizes[0] + 200
+
+
+def test_a_search_ranks_by_held_out_likelihood():
+    train, test = ROWS[:160], ROWS[160:]
+    search = GridSearchCV(HeckmanSelection(["x"]), {"alpha": [1e4, 0]}, cv=[(train, test)])
+    params = HeckmanSelection(["x"]).fit(X[:160], y[:160]).params_
+    assert search.fit(X, y).best_params_ == {"alpha": 0}
+    assert search.best_score_ == pytest.approx(
+        heckman_log_likelihood(params, X[160:], y[160:]) / 80
+    )
+
+
+@each_estimator
+def test_the_design_is_routed_by_default_and_weights_on_request(model, target):
+    design = {"sample_weight": WEIGHTS, "clusters": CLUSTERS, "strata": STRATA}
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = clone(model).set_fit_request(sample_weight=True)
+        routed.set_score_request(sample_weight=True)
+        folds = cross_validate(
+            routed,
+            X,
+            target,
+            cv=GroupKFold(2),
+            params=design | {"groups": CLUSTERS},
+            return_estimator=True,
+            return_indices=True,
+        )
+    train, test = folds["indices"]["train"][0], folds["indices"]["test"][0]
+    own = {name: values[train] for name, values in design.items()}
+    expected = clone(model).fit(X.iloc[train], target.iloc[train], **own)
+    assert_same_fit(folds["estimator"][0], expected)
+    score = expected.score(X.iloc[test], target.iloc[test], WEIGHTS[test])
+    assert folds["test_score"][0] == pytest.approx(score)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize(
+    "model", [HeckmanSelection(["x"]), GeneralCMP([Probit("a ~ x + z"), Linear("y ~ x")])]
+)
+def test_keywords_pass_through_a_pipeline(model, routing):
+    target = y if isinstance(model, HeckmanSelection) else pd.concat([BINARY.a, y], axis=1)
+    switch = "selection" if target is y else "a"
+    key = "clusters" if routing else f"{type(model).__name__.lower()}__clusters"
+    direct = clone(model).fit(X, target, clusters=CLUSTERS)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        pipeline = scaled(clone(model)).fit(X, target, **{key: CLUSTERS})
+        for method, keywords in (
+            ("predict", {"equation": "y", "given": {switch: 1}}),
+            ("predict", {"equation": "y", "kind": "censored", "bounds": (0, None)}),
+            ("predict_proba", {"equation": switch}),
+        ):
+            expected = getattr(direct, method)(X, **keywords)
+            assert_allclose(getattr(pipeline, method)(X, **keywords), expected, atol=1e-5)
+        assert pipeline.score(X, target) == pytest.approx(direct.score(X, target))
+    assert pipeline[-1].bse_["sigma.y"] == pytest.approx(direct.bse_["sigma.y"], rel=1e-4)
+
+
+@pytest.mark.parametrize("target", [CONTINUOUS, CONTINUOUS.a])
+@pytest.mark.parametrize(
+    "features", [X, X.to_numpy(), X.assign(z=X.z > 0), X.set_axis(["a b", "C"], axis=1)]
+)
+def test_coefficients_are_those_of_linear_regression(features, target):
+    fit, peer = GeneralCMP().fit(features, target), LinearRegression().fit(features, target)
+    assert_allclose(fit.coef_, peer.coef_, atol=1e-6, strict=True)
+    assert_allclose(fit.intercept_, peer.intercept_, atol=1e-6, strict=True)
+
+
+def test_shapes_of_coefficients():
+    for target, rows in ((BINARY, 2), (BINARY.a, 1)):
+        fit = MultivariateProbit().fit(X, target)
+        assert (fit.coef_.shape, fit.intercept_.shape) == ((rows, 2), (rows,))
+    fit = HeckmanSelection(["x"], fit_intercept=False).fit(X[["z", "x"]], y)
+    assert (fit.coef_.tolist(), fit.intercept_) == ([0, fit.params_["y.x"]], 0)
+
+
+def test_a_refit_drops_attributes_that_no_longer_apply():
+    model = GeneralCMP().fit(X, CONTINUOUS.a)
+    model.set_params(equations=[Linear("a ~ I(x0**2)")]).fit(X.to_numpy(), CONTINUOUS.a)
+    assert not {"coef_", "intercept_", "feature_names_in_"} & set(vars(model))
+
+
+class Recorder:
+    """A callback that notes each task, and stops the search after `most` iterations."""
+
+    max_propagation_depth = None
+
+    def __init__(self, most=np.inf):
+        self.most, self.events, self.fits = most, [], []
+
+    def __sklearn_clone__(self):
+        return self
+
+    def setup(self, estimator, context):
+        self.events.append("setup")
+
+    def teardown(self, estimator, context):
+        self.events.append("teardown")
+
+    def on_fit_task_begin(self, estimator, context):
+        pass
+
+    def on_fit_task_end(self, estimator, context, *, fitted_estimator=None):
+        self.events.append(context.task_name)
+        if context.task_name == "iteration":
+            self.fits.append(fitted_estimator)
+            return len(self.fits) >= self.most
+        return False
+
+
+@needs_callbacks
+def test_a_callback_hears_iterations_and_replicates():
+    model = HeckmanSelection(["x"], cov_type="jackknife").set_callbacks(recorder := Recorder())
+    model.fit(X, y, clusters=ROWS % 4)
+    steps = ["iteration"] * model.n_iter_ + ["replicate"] * 4
+    assert recorder.events == ["setup", *steps, "fit", "teardown"]
+
+
+@needs_callbacks
+def test_a_callback_stops_the_search_and_sees_nothing_of_an_earlier_fit():
+    model = HeckmanSelection(["x"]).fit(X, -y).set_callbacks(recorder := Recorder(most=2))
+    with pytest.warns(ConvergenceWarning, match="stopped by a callback"):
+        model.fit(X, y)
+    assert (model.n_iter_, model.converged_) == (2, False)
+    last = recorder.fits[-1]
+    assert_allclose(last.params_, model.params_)
+    assert_allclose(last.predict(X), model.predict(X))
+    assert last.log_likelihood_ == pytest.approx(heckman_log_likelihood(last.params_, X, y))
+    assert last.bse_ is None
+
+
+@needs_callbacks
+def test_an_interrupting_callback_leaves_the_estimator_unfitted():
+    class Interrupter(Recorder):
+        def on_fit_task_end(self, estimator, context):
+            if context.task_name == "fit":
+                raise KeyboardInterrupt
+
+    model = HeckmanSelection(["x"]).set_callbacks(callback := Interrupter())
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X, y)
+    assert callback.events == ["setup", "teardown"]
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+
+
+@needs_callbacks
+@pytest.mark.parametrize("weights", [None, WEIGHTS])
+def test_scoring_monitor(weights):
+    from sklearn.callback import ScoringMonitor
+    from sklearn.metrics import roc_auc_score
+
+    monitor = ScoringMonitor(scoring="roc_auc")
+    model = MultivariateProbit().set_callbacks(monitor).fit(X, BINARY, weights)
+    log = monitor.get_logs().data_as_pandas
+    assert log.task_name.tolist() == ["fit"] + ["iteration"] * model.n_iter_
+    expected = roc_auc_score(BINARY, model.predict_proba(X), sample_weight=weights)
+    assert log.roc_auc[0] == pytest.approx(expected)
+
+
+@needs_callbacks
+def test_callbacks_propagate_through_a_search_and_a_pipeline():
+    grid = {"heckmanselection__alpha": [0, 1]}
+    search = GridSearchCV(scaled(HeckmanSelection(["x"])), grid, cv=KFold(2))
+    search.set_callbacks(recorder := Recorder()).fit(X, y)
+    assert sum(fit.n_iter_ == 1 for fit in recorder.fits) == 5
+    assert recorder.events.count("setup") == recorder.events.count("teardown") == 1
+
+
+@needs_callbacks
+def test_progress_bar(capsys):
+    from sklearn.callback import ProgressBar
+
+    scaled(HeckmanSelection(["x"])).set_callbacks(ProgressBar()).fit(X, y)
+    assert "HeckmanSelection" in capsys.readouterr().out
