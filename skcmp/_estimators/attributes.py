@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcmp._common import Mask
 from skcmp._inference.results import Results
 
 
@@ -14,13 +15,14 @@ def public_attributes(results: Results) -> dict[str, Any]:
     reported, errors, natural = results.reported, results.system.errors, results.predictive.values
     names, cov = pd.Index(reported.layout.names), reported.shown_covariance()
     simulation_se = np.zeros(len(names)) if results.simulation_se is None else results.simulation_se
+    known = _estimated_pairs(results)
     deviance = -2 * results.log_likelihood
     return {
         "params_": pd.Series(reported.values, names, name="estimate", copy=True),
         "bse_": pd.Series(np.sqrt(np.maximum(np.diag(cov), 0)), names, name="std_err"),
         "cov_params_": pd.DataFrame(cov, names, names),
-        "covariance_": np.where(errors.known, errors.matrix(natural), np.nan),
-        "correlation_": np.where(errors.known, errors.correlation(natural), np.nan),
+        "covariance_": np.where(known, errors.matrix(natural), np.nan),
+        "correlation_": np.where(known, errors.correlation(natural), np.nan),
         "log_likelihood_": results.log_likelihood,
         "aic_": deviance + 2 * results.n_free,
         "bic_": deviance + float(np.log(results.facts.n_observations)) * results.n_free,
@@ -30,6 +32,13 @@ def public_attributes(results: Results) -> dict[str, Any]:
         "simulation_se_": pd.Series(simulation_se, names, name="simulation_se"),
         "random_effects_": results.random_effects,
     }
+
+
+def _estimated_pairs(results: Results) -> Mask:
+    """Pairs of errors whose correlation is known. A two-step fit may leave some unestimated."""
+    errors, reported = results.system.errors, results.reported.layout.spellings
+    estimated = [name in reported for name in results.system.layout.names]
+    return errors.known & np.append(estimated, True)[errors.rho_positions]
 
 
 def linear_attributes(

@@ -19,6 +19,8 @@ from skcmp._model.system import System
 
 #: The smallest sigma, as a share of its outcome's standard deviation.
 _SIGMA_FLOOR = 1e-7
+#: Steps are bent once an eigenvalue is below this.
+_BEND_BELOW = 0.05
 
 
 def _matrix(values: Floats, positions: Integers) -> Floats:
@@ -97,7 +99,7 @@ class Barrier:
         hessian, step = np.zeros((len(working), len(working))), 1e-4 * self.threshold
         active = np.flatnonzero(gradient)
         for position in active:
-            move = step * np.eye(1, len(working), position)[0]
+            move = step * (np.arange(len(working)) == position)
             change = self.cost(working + move)[1] - self.cost(working - move)[1]
             hessian[active, position] = change[active] / (2 * step)
         return 0.5 * (hessian + hessian.T)
@@ -108,28 +110,26 @@ class Barrier:
         It is corrected until each low eigenvalue is no less than the straight step's first-order
         change would make it. Without that, a search could only creep along the boundary.
         """
-        linear = np.tanh(working) + (1 - np.tanh(working) ** 2) * (basis @ step)
-        targets = [
-            (
-                own.positions,
-                np.linalg.eigvalsh(own.vectors.T @ _matrix(linear, own.positions) @ own.vectors),
-            )
-            for own in self.spectra(working, 3 * self.threshold)
-        ]
-        targets = [(positions, wanted) for positions, wanted in targets if wanted[0] > 0]
-        for _ in range(4 if targets else 0):
+        targets = list(self._targets(working, basis @ step))
+        for _ in range(6 if targets else 0):
             moved, slopes, gaps = working + basis @ step, [], []
             for positions, wanted in targets:
                 values, vectors = np.linalg.eigh(_matrix(np.tanh(moved), positions))
                 slopes.append(Spectrum(values, vectors[:, : len(wanted)], positions).slopes(moved))
                 gaps.append(np.maximum(wanted - values[: len(wanted)], 0))
-            if np.concatenate(gaps).max() < 1e-3 * self.threshold:
+            gap = np.concatenate(gaps)
+            if gap.max() < 1e-3 * self.threshold:
                 break
-            step = (
-                step
-                + np.linalg.lstsq(np.vstack(slopes) @ basis, np.concatenate(gaps), rcond=1e-6)[0]
-            )
+            step = step + np.linalg.lstsq(np.vstack(slopes) @ basis, gap, rcond=1e-6)[0]
         return step
+
+    def _targets(self, working: Floats, change: Floats) -> Iterator[tuple[Integers, Floats]]:
+        """The least that low eigenvalues may be: none falls tenfold, or far into the barrier."""
+        linear = np.tanh(working) + (1 - np.tanh(working) ** 2) * change
+        for values, vectors, positions in self.spectra(working, _BEND_BELOW):
+            first_order = np.linalg.eigvalsh(vectors.T @ _matrix(linear, positions) @ vectors)
+            floor = np.clip(0.9 * self.threshold, 0.1 * values, 0.9 * values)
+            yield positions, np.maximum(np.minimum(first_order, self.threshold), floor)
 
     def make_feasible(self, working: Floats, least: float) -> Floats:
         """Move the correlations a step toward having no eigenvalue below `least`."""

@@ -17,8 +17,8 @@ from skcmp._fitting.objective import Curvature, Objective, Point
 
 _FIRST_RADIUS = 2.0
 _SMALLEST_RADIUS = 1e-9
-#: Where rounding stops all progress, a decrement below this still counts as converged.
-_GOOD_ENOUGH = 1e-5
+#: Where progress stops, or only creeps for so many steps, a decrement below this has converged.
+_GOOD_ENOUGH, _CREEPING_STEPS = 1e-5, 15
 
 
 class Quadratic:
@@ -110,7 +110,7 @@ class _Climb:
         confirm: Curvature,
         report: Callable[[Point, float], bool] | None,
     ) -> Search:
-        n_iter, stalled = 0, False
+        n_iter, n_close, stalled = 0, 0, False
         while True:
             if self.decrement < tol and self._unconfirmed(confirm):
                 self.refresh(confirm)
@@ -124,7 +124,9 @@ class _Climb:
                 self.radius = 0.1
                 continue
             n_iter += 1
-            if report is not None and report(self.point, self.decrement):
+            n_close = n_close + 1 if self.decrement < _GOOD_ENOUGH else 0
+            stalled = n_close > _CREEPING_STEPS
+            if (report is not None and report(self.point, self.decrement)) or stalled:
                 break
         if self._unconfirmed(confirm):
             self.refresh(confirm)

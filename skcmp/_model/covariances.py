@@ -152,7 +152,7 @@ class CovarianceBuilder:
     def _hierarchy(self) -> list[str]:
         """The grouping columns, highest first."""
         chains = [list(component.specification.random) for component in self.components]
-        order = order_levels(chains, self.table.select(self.needed.any(axis=0)))
+        order = order_levels(chains, self.table.select(np.asarray(self.needed.any(axis=0))))
         if RESIDUAL in order:
             raise ValueError(f"A grouping column cannot be called {RESIDUAL!r}. Rename it.")
         return order

@@ -54,7 +54,7 @@ def orderings(p, d, merit, names=MODES, sds=DIFFERENCED, other=None):
     total, identity = np.zeros(len(mean)), np.eye(4)
     for order in itertools.chain(*(itertools.permutations(range(3), k) for k in (1, 2, 3))):
         pairs = list(itertools.pairwise(order))
-        rows = (offered.T == np.isin(range(3), order)).all(axis=1)
+        rows = (np.isin(range(3), order) == offered.T).all(axis=1)
         rows &= np.all([merit[i] >= merit[j] for i, j in pairs], axis=0)
         transform = np.array([*(identity[i] - identity[j] for i, j in pairs), identity[3]])
         lower, upper = (

@@ -126,7 +126,7 @@ def test_truncation_is_given_the_effects():
 def test_a_correlated_intercept_and_slope(options, tolerance):
     def function(p, d):
         names = ["a.Intercept", "a.x"]
-        return integrated(p, d, names, lambda d, e: probit(p, d, "a", e[0] + e[1] * d["x"]), 16)
+        return integrated(p, d, names, lambda d, e: probit(p, d, "a", e[0] + e[1] * d["x"]), 48)
 
     equation = Probit("a_bin ~ u", name="a", random={"school": "1 + x"})
     model = check([equation], function, tolerance=tolerance, **options)
@@ -262,7 +262,9 @@ def test_more_effects_than_a_full_grid_is_used_for(second):
     assert model.fit(frame).log_likelihood_ == pytest.approx(function(start).sum(), abs=2e-3)
     step = pd.Series(1e-5, list(start)) * np.resize([1, -2, 3], len(start))
     change = function(dict(pd.Series(start) + step)) - function(dict(pd.Series(start) - step))
-    np.testing.assert_allclose(model.gradients(frame) @ step, change / 2, rtol=5e-3)
+    scores = model.gradients(frame)
+    size = scores.abs() @ step.abs()  # Of the terms, which can cancel along the step.
+    np.testing.assert_array_less(abs(scores @ step - change / 2), 1e-3 * size)
 
 
 def test_groups_of_one_row_beside_one_of_five_thousand():
