@@ -4,7 +4,7 @@ Two outcomes, each with its own selection equation, on 4,000 rows. For six desig
 estimators it prints the mean squared prediction error of the outcomes' indices, times 1,000, beside
 his Table 2; then the bias of the second outcome's intercept, and his test of no bias (Table 1).
 
-    python examples/tauchmann.py [--quick] [--replications 1000] [--ml-replications 100]
+    python examples/tauchmann.py [--quick] [--replications 1000]
 """
 
 import argparse
@@ -71,9 +71,9 @@ def draw_outcomes(X, errors, unselected, generator):
     return pd.DataFrame(y)
 
 
-def fit_all(X, y, with_ml):
+def fit_all(X, y):
     """Each estimator's coefficients. Later two-steps take the first step as it was fitted."""
-    options, estimates = {}, np.full((len(COLUMNS), len(COEFFICIENTS)), np.nan)
+    options, estimates = {}, np.empty((len(COLUMNS), len(COEFFICIENTS)))
     features = OUTCOME_FEATURES, SELECTION_FEATURES
     for row, (correction, weighting) in enumerate(TWO_STEPS):
         model = HeckmanSelection(
@@ -84,8 +84,7 @@ def fit_all(X, y, with_ml):
         if not options:
             first_step = params.filter(regex=r"^selection_|^rho\.selection_a\.selection_b")
             options = {"start": first_step, "max_iter": 0}
-    if with_ml:
-        estimates[-1] = HeckmanSelection(*features, cov_type=None).fit(X, y).params_[COEFFICIENTS]
+    estimates[-1] = HeckmanSelection(*features, cov_type=None).fit(X, y).params_[COEFFICIENTS]
     return estimates
 
 
@@ -111,16 +110,11 @@ def summarise(X, misses):
     }
 
 
-def run_design(X, design, replications, ml_replications, generator):
+def run_design(X, design, replications, generator):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "correction='equation'.*inconsistent")
-        estimates = np.array(
-            [
-                fit_all(X, draw_outcomes(X, *design, generator), number < ml_replications)
-                for number in range(replications)
-            ]
-        )
-    misses = [own[~np.isnan(own[:, 0])] - 1 for own in estimates.swapaxes(0, 1)]
+        estimates = [fit_all(X, draw_outcomes(X, *design, generator)) for _ in range(replications)]
+    misses = np.swapaxes(estimates, 0, 1) - 1
     table = pd.DataFrame([summarise(X, own) for own in misses], COLUMNS)
     his, his_errors = ([*figures, np.nan] for figures in TABLE_2[design])
     table.insert(2, "Tauchmann", his)
@@ -133,16 +127,14 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="two replications of each design")
     parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--ml-replications", type=int, default=100)
     options = parser.parse_args(arguments)
     replications = 2 if options.quick else options.replications
-    ml_replications = min(replications, options.ml_replications)
     regressors = np.random.default_rng(0).standard_normal((4000, 4))
     X = pd.DataFrame(regressors, columns=["xa", "xb", "x", "z"])
-    print(f"{replications} replications; {ml_replications} for maximum likelihood")
+    print(f"{replications} replications")
     for number, design in enumerate(TABLE_2):
         generator = np.random.default_rng([1, number])
-        table = run_design(X, design, replications, ml_replications, generator)
+        table = run_design(X, design, replications, generator)
         print(f"\n{design[0]} covariance, unselected {design[1]}")
         print(table.to_string(float_format="{:.3f}".format, na_rep=""), flush=True)
 

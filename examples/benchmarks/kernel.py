@@ -5,11 +5,10 @@ least CPU time over several runs, on one core and with the gradient. The boxes a
 multivariate probit.
 """
 
-import argparse
-import time
 from functools import partial
 
 import numpy as np
+from measuring import is_quick, least_time
 from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
@@ -35,17 +34,6 @@ def probit_boxes(d, n, unlikely=False):
         index = np.where(success, -1, 1) * (1.5 + np.abs(index))
     lower, upper = np.where(success, -index, -np.inf), np.where(success, np.inf, -index)
     return lower, upper, (factor @ factor.T)[:, :, None]
-
-
-def least_time(function, budget):
-    """Return the least CPU time of a call, repeating for `budget` seconds after a warm-up."""
-    function()
-    times = []
-    while sum(times) < budget:
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def evaluation_time(d, n, rule, budget):
@@ -116,9 +104,7 @@ def measure_simulation_errors(n):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="fewer rows and repeats")
-    budget, n = (0.02, 30) if parser.parse_args().quick else (0.5, 300)
+    budget, n = (0.02, 30) if is_quick(__doc__) else (0.5, 300)
     with threadpool_limits(1):
         time_exact(budget)
         time_simulated(budget)

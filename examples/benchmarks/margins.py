@@ -4,12 +4,11 @@ Run ``python examples/benchmarks/margins.py``, or add ``--quick`` for fewer rows
 least CPU time of several runs, on one core.
 """
 
-import argparse
-import time
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from measuring import is_quick, least_time
 from threadpoolctl import threadpool_limits
 
 from skcmp import HeckmanSelection
@@ -32,28 +31,15 @@ def selected_sample(n_rows):
     return X, y.where(0.3 + 0.3 * X.sum(axis=1) + u > 0).rename("y")
 
 
-def least_time(function, repeats):
-    """Return the least CPU time of a call, after one to warm up."""
-    function()
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def main():
     """Print the time of the fit and of each set of margins."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="use 2,000 rows")
-    n_rows, repeats = (2_000, 1) if parser.parse_args().quick else (100_000, 3)
+    n_rows, budget = (2_000, 0.0) if is_quick(__doc__) else (100_000, 2.0)
     X, y = selected_sample(n_rows)
     model = HeckmanSelection(outcome_features=list(X.columns[:-1]))
     with threadpool_limits(1):
-        seconds = {"one fit": least_time(partial(model.fit, X, y), repeats)}
+        seconds = {"one fit": least_time(partial(model.fit, X, y), budget)}
         for name, keywords in MARGINS.items():
-            seconds[name] = least_time(partial(model.margins, X, **keywords), repeats)
+            seconds[name] = least_time(partial(model.margins, X, **keywords), budget)
     table = pd.DataFrame({"seconds": seconds})
     print(f"Heckman model, {n_rows:,} rows, {N_REGRESSORS} regressors")
     print(table.assign(fits=table.seconds / seconds["one fit"]).round(3))

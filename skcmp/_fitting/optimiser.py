@@ -2,7 +2,7 @@
 
 It has converged when the Newton decrement g' H^-1 g is below `tol`. That is twice the log
 likelihood still to be gained, and the squared distance to the maximum in standard errors, so it
-does not depend on any units.
+does not depend on any units. See (7) in docs/mathematics.md.
 """
 
 from __future__ import annotations

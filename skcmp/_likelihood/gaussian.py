@@ -7,6 +7,8 @@ a box (b). With V = T S T', the residual r = w_e - T_e mean, and P the inverse o
 
     shift = T_b mean + B r,    B = V_be P,    C = V_bb - B V_eb
 
+This is (3) in docs/mathematics.md.
+
 Vectors have shape (size, rows). A matrix is shared, (a, b), or differs by row, (rows, a, b).
 Derivatives by a matrix have shape (a, b, rows).
 """

@@ -3,6 +3,7 @@
 Nodes are centred and scaled by the normal approximation to each group's posterior, given its
 ancestors' nodes. Where every outcome is seen exactly, that approximation is the posterior itself,
 and the smallest rule is exact. A score is the posterior mean of the score given the effects.
+See (5) in docs/mathematics.md.
 """
 
 from __future__ import annotations

@@ -2,7 +2,8 @@
 
 The structural model is y* = G y* + index + D e, with e ~ N(0, Sigma) and D the row's scales. So
 y* = A (index + D e) with A = (I - G)^-1, and a box on M y* is one on T (index + D e), T = M A.
-The Jacobian of a simultaneous system is part of that normal density.
+The Jacobian of a simultaneous system is part of that normal density. See (1) and (2) in
+docs/mathematics.md.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """A cell's probability, and the mean of its value within it.
 
 For coordinates w ~ N(m, V) and any latent outcome v, with g the gradient of the log probability
-(or density) in m:  E[v | the cell] = E[v] + Cov(v, w) g.
+(or density) in m:  E[v | the cell] = E[v] + Cov(v, w) g. See (6) in docs/mathematics.md.
 """
 
 from __future__ import annotations

@@ -5,7 +5,8 @@ row's pattern d, and L the covariance of the outcomes' errors e with the selecti
 
     E[e | d] = L g        Var[e | d] = Var[e] + L H L'
 
-For one selection equation, g is the inverse Mills ratio and H is ``-g (g + index)``.
+For one selection equation, g is the inverse Mills ratio and H is ``-g (g + index)``. See (6) in
+docs/mathematics.md.
 """
 
 from __future__ import annotations

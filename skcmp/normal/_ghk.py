@@ -6,7 +6,7 @@ takes ``z[k] = tilt[k] + y[k]``, with ``y[k]`` standard normal within its interv
     weight = prod_k P(interval k) exp(-tilt[k] y[k] - tilt[k]^2 / 2).
 
 The mean weight is unbiased for the probability, whatever the order and the tilt. One reverse
-sweep over the same draws gives the derivatives of its logarithm.
+sweep over the same draws gives the derivatives of its logarithm. See (4) in docs/mathematics.md.
 
 Arrays in this module have rows first, which suits batched matrix products.
 """

@@ -1,8 +1,6 @@
 """Tauchmann's estimators, and maximum likelihood, for several selected outcomes."""
 
-import runpy
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +11,7 @@ from scipy.stats import norm
 from skcmp import HeckmanSelection, MultivariateProbit
 from skcmp.exceptions import IdentificationWarning
 from support.assertions import assert_recovers, fit_recording, naming
+from support.scripts import load_example
 from support.selected_outcomes import selected_outcomes, true_model
 
 X, Y, TRUTH = selected_outcomes(1500)
@@ -107,11 +106,11 @@ class TestAgainstThePaper:
         assert ["inconsistent" in text for text in messages] == [True] * (weighting != "ols")
 
     def test_a_small_run_of_his_monte_carlo_shows_the_bias(self):
-        study = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "tauchmann.py"))
+        study = load_example("tauchmann")
         generator = np.random.default_rng(0)
         regressors = pd.DataFrame(generator.standard_normal((4000, 4)))
         regressors.columns = ["xa", "xb", "x", "z"]
-        table = study["run_design"](regressors, ("dense", (0.25, 0.75)), 8, 2, generator)
+        table = study["run_design"](regressors, ("dense", (0.25, 0.75)), 8, generator)
         assert (table.loc["gap in standard errors"].dropna().abs() < 3).all()
         shift = table.loc["bias of b.Intercept"] - table.loc["bias of b.Intercept", "pattern ols"]
         assert shift["equation gls"] < -0.06

@@ -1,4 +1,4 @@
-"""Scorers for models with selection, whose ``y`` has the NaN that stock scorers refuse."""
+"""A stock scorer, applied to the selected rows or to the selection itself."""
 
 from __future__ import annotations
 
@@ -21,8 +21,6 @@ from skcmp._model.specification import select_rows
 from skcmp._prediction.events import Variable
 from skcmp._prediction.plan import endogenous_regressors
 from skcmp._prediction.scene import Scene
-
-__all__ = ["selected_scorer", "selection_scorer"]
 
 
 class _Part(NamedTuple):

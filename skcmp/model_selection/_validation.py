@@ -1,4 +1,4 @@
-"""Cross-validation for outcomes that scikit-learn would mistake for labels."""
+"""Out-of-fold probabilities."""
 
 from typing import Any
 
@@ -10,8 +10,6 @@ from sklearn.model_selection import check_cv
 from skcmp._common import Floats
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.unwrapping import unwrap
-
-__all__ = ["cross_val_proba"]
 
 
 def cross_val_proba(
