@@ -55,6 +55,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
     __metadata_request__fit: ClassVar = {"clusters": True, "strata": True}
 
     n_jobs: int | None
+    weight_type: str
     _model: Model
     _inputs: Inputs
     _results: Results

@@ -179,7 +179,8 @@ class PredictingEstimator(SystemEstimator):
     def _row_scores(self, X: Any, y: Any, sample_weight: Any) -> tuple[Floats, Mask, Floats | None]:
         table = self._read_data(X, y)
         weights = read_weights(sample_weight, table.n_rows)
-        sample = read_sample(self._model.system, table, Weights(weights), self._model.missing)
+        weighted = Weights(weights, self.weight_type)
+        sample = read_sample(self._model.system, table, weighted, self._model.missing)
         return *log_likelihoods(self._model, sample, self._inputs.targets, self.n_jobs), weights
 
     def log_likelihoods(self, X: Any, y: Any) -> Floats:

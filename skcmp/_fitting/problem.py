@@ -18,6 +18,7 @@ from skcmp._fitting.objective import Objective
 from skcmp._fitting.options import Options
 from skcmp._fitting.space import Space
 from skcmp._fitting.starts import Starter
+from skcmp._fitting.truncation import check_truncation
 from skcmp._fitting.whitening import Whitening
 from skcmp._model.blocks import BlockMaker
 from skcmp._model.chunks import make_likelihood
@@ -53,6 +54,7 @@ class Problem:
         live = ~space.fixed | (space.origin != 0)
         self.findings = self.whitening.findings(system)
         self.findings += Identification(system, sample, ~space.fixed, live, constrained).check()
+        self.findings += check_truncation(system, sample, live)
         centring, barrier = sample.centring(system), Barrier.of(system, sample)
         rough = Objective(
             likelihood,

@@ -114,10 +114,12 @@ def _fingerprint(
     values, own = sample.table[column].values[rows], weights[rows]
     values = values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, 0.0)
     exact = sum(np.count_nonzero(sample.outcomes[k].observation.has_kind("exact")) for k in members)
+    limits = [limit for k in members for limit in sample.outcomes[k].truncation or ()]
     return (
         len(own),
         float(exact),
-        float(any(sample.outcomes[k].truncation is not None for k in members)),
+        float(sum(np.isfinite(limit).sum() for limit in limits)),
+        float(sum(limit[np.isfinite(limit)].sum() for limit in limits)),
         float(own.sum()),
         float(own @ values),
         float((own * values) @ np.arange(len(own), dtype=np.float64)),

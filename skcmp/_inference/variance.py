@@ -13,12 +13,10 @@ from skcmp._fitting.progress import Progress
 from skcmp._fitting.search import Maximum
 from skcmp._inference.resampling import LikelihoodRefit, check_replicates, resampled_covariance
 from skcmp._inference.sampling import Sampling, read_sampling
+from skcmp._inference.weight_checks import doubt_frequencies, doubt_rescaling, refuse_weights
 from skcmp._model.layout import Layout
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
-
-#: The sandwich squares the weights, which must then neither overflow nor vanish.
-_WEIGHT_RANGE = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +37,14 @@ class Variance:
         clusters: Column | None,
         strata: Column | None,
     ) -> Variance:
-        _check_weights(sample)
+        refuse_weights(sample)
         designed = clusters is not None or strata is not None
         kind, sampling = _kind(system, options, designed), None
         if kind is not None and kind not in ("oim", "opg"):
             sampling = read_sampling(system, sample, clusters, strata)
             check_replicates(kind, sampling)
-        return cls(kind, sampling, designed, _doubt_frequencies(sample) if kind else [])
+        doubts = doubt_frequencies(sample) if kind else []
+        return cls(kind, sampling, designed, doubts + doubt_rescaling(sample))
 
     @property
     def needs_hessian(self) -> bool:
@@ -72,38 +71,6 @@ class Variance:
         slopes = layout.slopes(layout.natural(maximum.working))[:, None] * objective.space.basis
         covariance = slopes @ covariance @ slopes.T
         return 0.5 * (covariance + covariance.T), []
-
-
-def _weight_layers(sample: Sample) -> list[Floats]:
-    """The rows' weights, if any, and those of each level of groups."""
-    layers = [sample.given_weights.rows, *(sample.grouping.weights if sample.grouping else ())]
-    return [own for own in layers if own is not None]
-
-
-def _check_weights(sample: Sample) -> None:
-    weights = sample.given_weights
-    if weights.kind in ("analytic", "importance") and not weights.given:
-        raise ValueError(
-            f"weight_type={weights.kind!r} does not apply: fit was given no sample_weight."
-        )
-    for largest in (own.max() for own in _weight_layers(sample)):
-        if not 1 / _WEIGHT_RANGE <= largest <= _WEIGHT_RANGE:
-            raise ValueError(
-                f"The largest weight is {largest:.3g}, which is too extreme to compute with. "
-                "Divide the weights by their mean."
-            )
-
-
-def _doubt_frequencies(sample: Sample) -> list[Finding]:
-    fractional = any((own % 1).any() for own in _weight_layers(sample))
-    if sample.given_weights.kind != "frequency" or not fractional:
-        return []
-    message = (
-        "The weights are not whole numbers, but weight_type='frequency' counts them as "
-        "repeated rows. If they are sampling weights, the standard errors need "
-        "weight_type='probability'."
-    )
-    return [Finding(UserWarning, message)]
 
 
 def _kind(system: System, options: Options, designed: bool) -> str | None:

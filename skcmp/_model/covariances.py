@@ -49,7 +49,8 @@ class CovarianceBuilder:
         if idle and (isinstance(option, Mapping) or idle == asked):
             raise ValueError(
                 f"covariance={option!r} does not apply: it restricts errors or random effects "
-                f"across equations, and at the level {listing(sorted(idle))} there is only one."
+                f"across equations, and at the level {listing(sorted(idle))} there is only one. "
+                "For the alternatives of one choice, use iia or random_covariance."
             )
         return errors, first_error, levels
 
@@ -68,14 +69,16 @@ class CovarianceBuilder:
         allowed = np.outer(correlated, correlated) & ~((owner == owner[:, None]) & separate)
         rivals = (dimension == dimension[:, None]) & ~np.eye(len(names), dtype=bool)
         free = allowed & meet & ~np.eye(len(names), dtype=bool)
+        across = owner != owner[:, None]
         if structure == "independent":
-            self.restricted |= {RESIDUAL} if free.any() else set()
-            allowed = free = np.zeros_like(free)
+            self.restricted |= {RESIDUAL} if (free & across).any() else set()
+            allowed, free = allowed & ~across, free & ~across
         sds = [self.dimensions[j].sd for j in dimension]
         known = (meet | ~allowed) & ~rivals
         errors = self._add(names, sds, free, ("sigma", "rho"), known, blocks)
         if structure == "exchangeable":
-            self._tie(errors, np.ones(len(names), dtype=bool), free, RESIDUAL)
+            single = np.array([len(self.components[k].dimensions) == 1 for k in owner])
+            self._tie(errors, single, free & across, RESIDUAL)
         self._check_variants(errors, owner)
         return errors, first_error
 
@@ -175,10 +178,9 @@ class CovarianceBuilder:
 
     def _level(self, column: str, structure: str) -> RandomLevel:
         effects, names = self._effects(column)
-        dimension = np.array([effect.dimension for effect in effects])
-        owner = np.array([self.indices[j].owner for j in dimension])
+        owner = np.array([self.indices[effect.dimension].owner for effect in effects])
         own = np.array([self._own_structure(k, column) for k in owner])
-        within, across = owner == owner[:, None], dimension != dimension[:, None]
+        within, across = owner == owner[:, None], owner != owner[:, None]
         free = ~np.eye(len(effects), dtype=bool) & ~(within & (own == "independent"))
         if structure == "independent":
             self.restricted |= {column} if (free & across).any() else set()

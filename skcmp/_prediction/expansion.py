@@ -82,6 +82,7 @@ class Expansion:
 
     def total(self) -> Total:
         steps, unsettled = self._relevant_steps(), np.ones(self.scene.n_rows, dtype=bool)
+        self._refuse_truncated_effects(steps)
         total = self._sum(steps, unsettled)
         if not (integrated := self._integrated(steps)):
             return total
@@ -97,6 +98,18 @@ class Expansion:
                 "prediction jumps, or changes too sharply, with it. Add it to X."
             )
         return total
+
+    def _refuse_truncated_effects(self, steps: list[Step]) -> None:
+        """A fit truncates given the random effects, which a scene has already integrated out."""
+        system = self.scene.system
+        for k in (k for step in steps for k in step.variable.members if self.sampled):
+            own = system.specifications[k]
+            related = (system.specifications[i] for i in system.upstream([k]))
+            if own.equation.truncation and any(other.random for other in related):
+                raise ValueError(
+                    f"Equation {own.name!r} has both truncation and random effects, for which "
+                    "only kind='linear' is offered. For other predictions, average simulate()."
+                )
 
     def _sum(self, steps: list[Step], rows: Mask) -> Total:
         scene = self.scene
