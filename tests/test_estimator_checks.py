@@ -1,6 +1,8 @@
 """scikit-learn's own checks of its estimator contract."""
 
 import pytest
+import sklearn
+from sklearn.base import is_classifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
@@ -18,4 +20,7 @@ EXPECTED_FAILURES = {
     expected_failed_checks=lambda estimator: EXPECTED_FAILURES.get(type(estimator), {}),
 )
 def test_scikit_learn_check(estimator, check):
+    weighs_labels = is_classifier(estimator) and "sample_weight_equivalence" in str(check)
+    if weighs_labels and sklearn.__version__.startswith("1.6."):
+        pytest.skip("scikit-learn 1.6 makes different binary labels for the two fits")
     check(estimator)

@@ -113,7 +113,8 @@ def test_refusals(fit):
         selected_scorer("r3")
     with pytest.raises(ValueError, match="needs a scoring"):
         selected_scorer(None)
-    with pytest.raises(ValueError, match="needs a discrete outcome"):
+    # scikit-learn 1.6 refuses before it asks for the probabilities.
+    with pytest.raises(ValueError, match=r"needs a discrete outcome|be a classifier"):
         selected_scorer("roc_auc")(fit, X, y)
     with pytest.raises(ValueError, match="needs a model with a selection equation"):
         selection_scorer()(GeneralCMP().fit(X, y), X, y)

@@ -17,7 +17,12 @@ from skcmp._common import Floats, Integers, Mask, listing
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
 )
-_DATE_AS_TEXT = re.compile(r"\s*\d{1,4}[-/]\d{1,2}[-/]\d{1,4}([ T][\d:.]+Z?)?\s*")
+_DATE_AS_TEXT = re.compile(
+    r"\s*(\d{1,4}[-/]\d{1,2}[-/]\d{1,4}|\d{1,2}[- ]?(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
+    r"[- ]?\d{2,4})([ T][\d:.]+(Z|[-+][\d:]+)?)?\s*",
+    re.IGNORECASE,
+)
+_DIGITS = re.compile(r"[-+]?\d[\d.,]*")
 _MISSING_AS_TEXT = re.compile(r"\s*(\.?|nan|NaN|<NA>|#[A-Z/0]+[!?]|#N/A)\s*")
 #: Text with more labels than this, most of which occur only once, is no category.
 _MANY_LABELS = 50
@@ -123,6 +128,12 @@ class Column:
                 f"{listing(self.distinct(), 3)}, most of them on a single row. Convert it to "
                 "numbers, or leave it out. If these are categories, use astype('category')."
             )
+        if n_labels > _MANY_LABELS and len({_DIGITS.sub("", own) for own in self.distinct()}) == 1:
+            raise ValueError(
+                f"Column {self.name!r} is text with {n_labels:,} values that differ only in a "
+                f"number, such as {listing(self.distinct(), 3)}. Convert it to numbers. If these "
+                "are categories, use astype('category')."
+            )
 
     def _refuse_misread(self) -> None:
         """Refuse dates, and text that is really numbers."""
@@ -165,10 +176,10 @@ class Column:
     def refuse_variant_spellings(self) -> None:
         """Refuse text labels that differ only in case or surrounding spaces."""
         texts = self.distinct().tolist() if self.kind == "text" else []
-        plain = {unicodedata.normalize("NFC", text).strip().casefold() for text in texts}
+        plain = {unicodedata.normalize("NFKC", text).strip().casefold() for text in texts}
         if len(plain) < len(texts):
             raise ValueError(
-                f"Column {self.name!r} has values that differ only in case or spaces: "
+                f"Column {self.name!r} has values that differ only in case, spaces or encoding: "
                 f"{listing(sorted(texts, key=str.casefold), 12)}. Clean them, as with "
                 "str.strip().str.lower(), or use astype('category') if they do differ."
             )
@@ -187,7 +198,11 @@ class Column:
 
 def read_column(name: str, data: Any) -> Column:
     """Convert a 1-D array or a pandas or polars Series, without changing it."""
-    if not isinstance(data, np.ndarray | pd.Series):
+    if hasattr(getattr(data, "type", None), "ordered"):  # An Arrow dictionary.
+        data = data.to_pandas()
+    elif hasattr(getattr(getattr(data, "dtype", None), "pyarrow_dtype", None), "ordered"):
+        data = data.array.__arrow_array__().to_pandas()
+    elif not isinstance(data, np.ndarray | pd.Series):
         data = _from_polars(data) if hasattr(data, "to_list") else np.asarray(data)
     dtype = data.dtype
     if isinstance(dtype, pd.CategoricalDtype):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 import warnings
@@ -188,6 +189,7 @@ def _formula(expression: Expression, constant: bool) -> Any:
         raise ValueError(f"{problem}: {reason}{advice}") from error
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(f"{problem}: it has a '|' or a second '~'. {parts}")
+    _refuse_bare_power(expression)
     links = [str(term) for term in parsed if LATENT_ALIAS.search(str(term))]
     if len(links) != len(expression.latent) or not all(map(LATENT_ALIAS.fullmatch, links)):
         raise ValueError(
@@ -195,6 +197,19 @@ def _formula(expression: Expression, constant: bool) -> Any:
             "and nor can an outcome that is part of a cycle. Add it as a term of its own."
         )
     return Formula([term for term in parsed if str(term) not in links])
+
+
+def _refuse_bare_power(expression: Expression) -> None:
+    """formulaic reads ``x**2`` as x interacted with itself, which is x."""
+    from formulaic.parser.algos import tokenize
+
+    tokens = [str(token) for token in tokenize(expression.code)]
+    for base, operator in itertools.pairwise(tokens):
+        if operator in ("**", "^") and base != ")":
+            raise ValueError(
+                f"In {expression.text!r}, a power of {expression.restore(base)!r} is only that "
+                f"term itself. For its square, write I({expression.restore(base)}**2)."
+            )
 
 
 def _check_width(expression: Expression, formula: Any, levels: dict[str, np.ndarray]) -> None:

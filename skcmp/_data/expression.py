@@ -125,6 +125,12 @@ class Expression:
 
     def holds(self, table: Table) -> Mask:
         """Evaluate as a pandas query; false on a row where a column that it reads is missing."""
+        texts = [name for name in self.columns if table[name].kind == "text"]
+        if len(texts) == 1 and not re.search(_TEXT + r"|\.", re.sub(r"\d\.\d*", "0", self.code)):
+            raise ValueError(
+                f"Column {texts[0]!r} is text, but where={self.text!r} compares it with none. "
+                "Quote the value, or use pandas.to_numeric."
+            )
         complete = ~table.incomplete(self.columns)
         rows = table.select(complete)
         frame = pd.DataFrame({self.alias(name): rows[name].to_pandas() for name in self.columns})

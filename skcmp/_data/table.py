@@ -185,6 +185,8 @@ def _split(data: Any, role: str) -> tuple[list[str] | None, list[Callable[[], An
     """The names, if any, a getter for each column, and the number of rows."""
     if sparse.issparse(data):
         raise TypeError(f"{role} is sparse, but dense data are required. Use {role}.toarray().")
+    if hasattr(type(data), "collect_schema") and not hasattr(type(data), "__len__"):
+        raise ValueError(f"{role} is a lazy frame. Pass {role}.collect().")
     labels: list[Any] | None
     columns: list[Callable[[], Any]]
     if isinstance(data, pd.Categorical | pd.Index | pd.api.extensions.ExtensionArray):

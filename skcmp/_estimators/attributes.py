@@ -38,7 +38,7 @@ def _estimated_pairs(results: Results) -> Mask:
     """Pairs of errors whose correlation is known. A two-step fit may leave some unestimated."""
     errors, reported = results.system.errors, results.reported.layout.spellings
     estimated = [name in reported for name in results.system.layout.names]
-    return errors.known & np.append(estimated, True)[errors.rho_positions]
+    return errors.known & np.array([*estimated, True])[errors.rho_positions]
 
 
 def linear_attributes(

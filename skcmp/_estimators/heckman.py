@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import RegressorTags, Tags
 
-from skcmp._common import Floats, check_choice, listing
+from skcmp._common import Floats, Mask, check_choice, is_number, listing
 from skcmp._data.column import Column
 from skcmp._data.expression import quote
 from skcmp._data.table import Table
@@ -42,6 +42,15 @@ _OUTCOME_TYPES: dict[str, type[Linear | Probit | OrderedProbit]] = {
 
 def _selection_names(outcomes: list[str]) -> list[str]:
     return ["selection"] if len(outcomes) == 1 else [f"selection_{name}" for name in outcomes]
+
+
+def _holds_marker(column: Column, marker: Any) -> Mask:
+    """A float32 column is compared at its own precision."""
+    if pd.isna(marker):
+        return column.missing
+    if column.single and is_number(marker):
+        marker = float(np.float32(marker))
+    return column.positions(np.array([marker], dtype=object)) == 0
 
 
 def _outcome_equations(system: System) -> list[Specification]:
@@ -158,11 +167,7 @@ class HeckmanSelection(Estimator):
             )
         outcomes, selections = [], []
         for column, name in zip((y[own] for own in y.names), names, strict=True):
-            unselected = (
-                column.missing
-                if pd.isna(marker)
-                else column.positions(np.array([marker], dtype=object)) == 0
-            )
+            unselected = _holds_marker(column, marker)
             outcomes.append(replace(column, values=np.where(unselected, np.nan, column.values)))
             selections.append(
                 Column(name, np.where(column.missing & ~unselected, np.nan, ~unselected), "integer")

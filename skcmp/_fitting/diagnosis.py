@@ -32,14 +32,18 @@ def _suspect_below(objective: Objective) -> float:
 def flat_directions(objective: Objective, point: Point) -> Floats:
     """An orthonormal basis of the directions in z along which the data say next to nothing.
 
-    A unit step in z is large, so information under 1e-3 is none. A direction that no unit's score
-    has any part in is flat too, even if rounding has left the Hessian a little curvature there.
+    A unit step in z is large, so very little information is none, unless the objective bears it
+    out. A direction that no unit's score has any part in is flat too, even if rounding has left
+    the Hessian a little curvature there.
     """
     assert point.information is not None
     if not is_suspect(objective, point.information):
         return np.zeros((len(point.z), 0))
     values, vectors = np.linalg.eigh(point.information)
-    flat = vectors[:, values < 1e-3 + 1e-6 * objective.likelihood.n_used]
+    low = np.flatnonzero(values < 1e-3 + 1e-6 * objective.likelihood.n_used)
+    flat = vectors[
+        :, [k for k in low if not _is_quadratic(objective, point, values[k], vectors[:, k])]
+    ]
     outer = objective.at(point.z, "outer").information
     if outer is not None and np.isfinite(outer).all():
         values, vectors = np.linalg.eigh(outer)
@@ -50,9 +54,26 @@ def flat_directions(objective: Objective, point: Point) -> Floats:
     return flat
 
 
+def _is_quadratic(objective: Objective, point: Point, curvature: float, direction: Floats) -> bool:
+    """Whether, a fifth of a standard error away on each side, it has fallen about as it should."""
+    if not curvature > 1e-12 * objective.likelihood.n_used:
+        return False
+    step = 0.2 / np.sqrt(curvature) * direction
+    falls = (point.value - objective.at(point.z + sign * step).value for sign in (1, -1))
+    return all(0.7 < fall / 0.02 < 1.4 for fall in falls)
+
+
 class Diagnosis:
+    """After a search that stopped at a loose tolerance, separation can look like any maximum."""
+
     def __init__(
-        self, system: System, sample: Sample, objective: Objective, point: Point, flat: Floats
+        self,
+        system: System,
+        sample: Sample,
+        objective: Objective,
+        point: Point,
+        flat: Floats,
+        loose: bool,
     ) -> None:
         self.system, self.sample, self.objective = system, sample, objective
         self.layout, self.working = system.layout, objective.space.working(point.z)
@@ -62,7 +83,8 @@ class Diagnosis:
         self.unexplained = np.linalg.norm(basis @ flat, axis=1) > _INVOLVED * np.linalg.norm(
             basis, axis=1
         )
-        self.suspect = point.information is not None and is_suspect(objective, point.information)
+        assert point.information is not None
+        self.suspect = loose or is_suspect(objective, point.information)
 
     def findings(self) -> list[Finding]:
         return [*self._separation(), *self._variances(), *self._correlations(), *self._flatness()]

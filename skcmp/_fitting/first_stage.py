@@ -1,12 +1,14 @@
-"""The strength of instruments: their F statistic in a least-squares first stage."""
+"""The strength of instruments: whether they add to the other regressors, and their F."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from skcmp._common import Floats, Integers
-from skcmp._fitting.whitening import whiten
+from skcmp._common import Floats, Integers, Mask
+from skcmp._fitting.whitening import Whitened, whiten
 from skcmp._model.sample import OutcomeData, Sample
+
+_FEW_ROWS = 500
 
 
 class Term(NamedTuple):
@@ -28,30 +30,53 @@ def _as_numbers(data: OutcomeData) -> Floats | None:
     return data.observation.share if level is None else level.astype(np.float64)
 
 
-def first_stage_f(
-    sample: Sample, source: int, user: int, exogenous: list[Term], excluded: list[Term]
-) -> float:
-    """For the outcome of equation `source`, on the rows of equation `user`; inf if undefined."""
-    data, terms = sample.outcomes[source], exogenous + excluded
+def _shared_rows(sample: Sample, terms: list[Term], equations: list[int]) -> Mask:
     masks = [sample.indices[j].rows.mask for j in {term.dimension for term in terms}]
-    mask = np.logical_and.reduce([data.rows.mask, sample.present[user], *masks])
-    rows, weights, outcome = np.flatnonzero(mask), sample.weights_on(mask), _as_numbers(data)
-    if outcome is None or len(rows) <= len(terms) + 1:
-        return np.inf
-    table = np.array(
-        [*(term.values(sample, rows) for term in terms), data.rows.pick(outcome, rows)]
-    )
+    return np.logical_and.reduce([*sample.present[equations], *masks])
+
+
+def _whitened(table: Floats, weights: Floats | None) -> Whitened:
     means = np.average(table, axis=1, weights=weights)
-    table -= means[:, None]
-    products = np.average(table * table[-1], axis=1, weights=weights)
-    white = whiten(table[:-1], means[:-1], weights, True, np.zeros(len(terms), dtype=bool))
-    explained = (products[:-1] @ white.matrix) ** 2
-    count = len(rows)
+    return whiten(table - means[:, None], means, weights, True, np.zeros(len(table), dtype=bool))
+
+
+def adds_to(sample: Sample, user: int, own: list[Term], excluded: list[Term]) -> bool:
+    """Whether an excluded term is no combination of an equation's own; a few rows mostly tell."""
+    rows = np.flatnonzero(_shared_rows(sample, own + excluded, [user]))
+    if not excluded or len(rows) <= len(own) + 1:
+        return bool(excluded)
+    tables = (
+        np.array([term.values(sample, part) for term in own + excluded])
+        for part in (rows[:_FEW_ROWS], rows)
+    )
+    return any(_whitened(table, None).kept[len(own) :].any() for table in tables)
+
+
+def first_stage_f(
+    sample: Sample, sources: list[int], user: int, exogenous: list[Term], excluded: list[Term]
+) -> float:
+    """For the outcome of the first of `sources`, on the rows of equation `user`; inf if undefined.
+
+    This is Sanderson and Windmeijer's F: it counts only what the instruments explain beyond their
+    part in the other sources, of which those that have all the same rows are taken.
+    """
+    terms = exogenous + excluded
+    mask = _shared_rows(sample, terms, [sources[0], user])
+    rows, weights = np.flatnonzero(mask), sample.weights_on(mask)
+    covering = (sample.outcomes[i] for i in sources if sample.present[i, rows].all())
+    numbers = [(data, _as_numbers(data)) for data in covering]
+    if numbers[0][1] is None or len(rows) <= len(terms) + 1:
+        return np.inf
+    outcomes = [data.rows.pick(own, rows) for data, own in numbers if own is not None]
+    table = np.array([*(term.values(sample, rows) for term in terms), *outcomes])
+    white = _whitened(table[: len(terms)], weights)
+    products = np.cov(table, aweights=weights, ddof=0)[:, len(terms) :]
+    explained = white.matrix.T @ products[: len(terms)]
+    by_excluded = explained[len(exogenous) :]
+    mix = np.append(1.0, -np.linalg.lstsq(by_excluded[:, 1:], by_excluded[:, 0], rcond=None)[0])
+    total, count = mix @ products[len(terms) :] @ mix, len(rows)
     if weights is not None and sample.given_weights.kind == "frequency":
         count = max(count, weights.sum())
-    residual = max(products[-1] - explained.sum(), 1e-30 * products[-1] + 1e-300) / (
-        count - white.kept.sum() - 1
-    )
-    return float(
-        explained[len(exogenous) :].sum() / max(white.kept[len(exogenous) :].sum(), 1) / residual
-    )
+    residual = max(total - np.sum((explained @ mix) ** 2), 1e-30 * total + 1e-300)
+    df = max(white.kept[len(exogenous) :].sum() - len(outcomes) + 1, 1)
+    return float(np.sum((by_excluded @ mix) ** 2) / df / residual * (count - white.kept.sum() - 1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from skcmp._common import Mask, listing
 from skcmp._fitting.findings import Finding
-from skcmp._fitting.first_stage import Term, first_stage_f
+from skcmp._fitting.first_stage import Term, adds_to, first_stage_f
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp.equations import Linear, MultinomialProbit
@@ -117,13 +117,10 @@ class Identification:
         self, k: int, endogenous: list[int], excluded: dict[str, Term]
     ) -> Iterator[str]:
         exogenous = [term for term in self._terms(k).values() if self._is_exogenous(term, k)]
-        for i in endogenous:
-            single = len(self.system.components[i].dimensions) == 1
-            strength = (
-                first_stage_f(self.sample, i, k, exogenous, list(excluded.values()))
-                if single
-                else np.inf
-            )
+        single = [i for i in endogenous if len(self.system.components[i].dimensions) == 1]
+        for i in single:
+            sources = [i, *(other for other in single if other != i)]
+            strength = first_stage_f(self.sample, sources, k, exogenous, list(excluded.values()))
             if strength < _WEAK_F:
                 yield (
                     f"The instruments {listing(excluded)} of {self._name(i)!r} in equation "
@@ -149,10 +146,14 @@ class Identification:
 
     def _exclusions(self, k: int) -> Iterator[str]:
         for i in sorted(self.system.selectors[k] - self.system.causes(k)):
-            selecting = {
-                name for source in self.system.upstream([i]) for name in self._terms(source)
-            }
-            if self._correlated(k, i) and selecting <= set(self._terms(k)):
+            own = self._terms(k)
+            excluded = [
+                term
+                for source in sorted(self.system.upstream([i]))
+                for name, term in self._terms(source).items()
+                if name not in own
+            ]
+            if self._correlated(k, i) and not adds_to(self.sample, k, [*own.values()], excluded):
                 yield (
                     f"Equation {self._name(k)!r} has every regressor of its selection equation "
                     f"{self._name(i)!r}, so their correlation is identified only by the normal "

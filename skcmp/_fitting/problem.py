@@ -16,9 +16,9 @@ from skcmp._fitting.constraints import working_equalities
 from skcmp._fitting.identification import Identification
 from skcmp._fitting.objective import Objective
 from skcmp._fitting.options import Options
+from skcmp._fitting.sample_checks import check_sample
 from skcmp._fitting.space import Space
 from skcmp._fitting.starts import Starter
-from skcmp._fitting.truncation import check_truncation
 from skcmp._fitting.whitening import Whitening
 from skcmp._model.blocks import BlockMaker
 from skcmp._model.chunks import make_likelihood
@@ -43,6 +43,8 @@ class Problem:
         self.whitening = Whitening.of(system, sample, constrained, options.alpha)
         self._maker = BlockMaker(system, sample, range(len(system.components)))
         likelihood = make_likelihood(self._maker, np.flatnonzero(sample.used), options.n_jobs)
+        if not likelihood.blocks:
+            raise ValueError("No row says anything: each has one alternative, or only tied ranks.")
         accuracy = first_accuracy(system, likelihood, options)
         self._pilot_rows = pilot_rows(system, sample)
         self._starter = Starter(system, sample, self.whitening, self._pilot_rows)
@@ -54,7 +56,7 @@ class Problem:
         live = ~space.fixed | (space.origin != 0)
         self.findings = self.whitening.findings(system)
         self.findings += Identification(system, sample, ~space.fixed, live, constrained).check()
-        self.findings += check_truncation(system, sample, live)
+        self.findings += check_sample(system, sample, live)
         centring, barrier = sample.centring(system), Barrier.of(system, sample)
         rough = Objective(
             likelihood,
@@ -69,7 +71,7 @@ class Problem:
         self.objective = replace(
             rough,
             accuracy=replace(accuracy, anchor=centring[0] @ self.anchor + centring[1]),
-            space=replace(space, origin=space.working(space.locate(self.anchor))),
+            space=replace(space, origin=_with_rising_cuts(system, space, self.anchor)),
             ridge=self._ridge(),
         )
 
@@ -111,7 +113,7 @@ class Problem:
         for name, value in values.items():
             position = layout.position(name, "start")
             natural[position], given[position] = value if is_number(value) else np.nan, True
-        working = np.where(given, layout.working(natural), self.anchor)
+        working = np.where(given, layout.working(natural), space.origin)
         if len(invalid := np.flatnonzero(~np.isfinite(working))):
             raise ValueError(
                 f"start has no valid value for {listing(layout.names[k] for k in invalid)}: each "
@@ -155,6 +157,18 @@ class Problem:
             "The correlations that start or constraints set do not fit in any positive definite "
             "matrix. Move them toward zero."
         )
+
+
+def _with_rising_cuts(system: System, space: Space, working: Floats) -> Floats:
+    """The nearest point of the space or, if its cuts would cross, one that keeps their gaps."""
+    nearest = space.working(space.locate(working))
+    for cuts in (component.cuts for component in system.components):
+        if (np.diff(nearest[cuts]) <= 0).any():
+            gaps = np.diff(working[cuts])
+            slopes = np.diff(space.basis[cuts], axis=0) / np.sqrt(gaps)[:, None]
+            wanted = (gaps - np.diff(nearest[cuts])) / np.sqrt(gaps)
+            nearest = nearest + space.basis @ np.linalg.lstsq(slopes, wanted, rcond=1e-10)[0]
+    return nearest
 
 
 def _typical_weight(sample: Sample) -> float:

@@ -27,3 +27,18 @@ class Progress:
     def replicate(self, count: int, total: int) -> None:
         if count == total or count % max(1, total // 10) == 0:
             self.stage(f"Replicate {count} of {total}")
+
+
+class Relay(Progress):
+    """Passes a search's iterations on, with its parameters turned into those that are reported."""
+
+    def __init__(self, outer: Progress, reported: Callable[[Floats], Floats]) -> None:
+        super().__init__(outer.verbose)
+        self.outer, self.reported = outer, reported
+
+    def iteration(
+        self, count: int, log_likelihood: float, decrement: float, natural: Callable[[], Floats]
+    ) -> bool:
+        return self.outer.iteration(
+            count, log_likelihood, decrement, lambda: self.reported(natural())
+        )

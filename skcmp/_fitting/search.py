@@ -142,7 +142,8 @@ class Fit:
         )
         if not converged:
             self.findings.append(self._not_converged(peak))
-        diagnosis = Diagnosis(self.problem.system, self.problem.sample, objective, point, flat)
+        system, sample, loose = self.problem.system, self.problem.sample, self.options.tol > 1e-5
+        diagnosis = Diagnosis(system, sample, objective, point, flat, loose)
         self.findings += diagnosis.findings()
         if converged and self.steps.left > 0 and not peak.at_boundary:
             point = _after_last_step(objective, point, inverse)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -90,11 +91,16 @@ class Delta:
         return Linearised(base * factor, gradient[..., :-1])
 
     def _directions(self, scene: Scene) -> Iterator[Direction]:
-        if not self.skipped:
-            yield from _along_indices(scene)
-            yield from self._along_parameters(scene)
+        """Differences are one-sided, except under `scale`, where the derivatives by its
+        coefficients and by the index nearly cancel if its columns lie far from zero."""
+        if self.skipped:
+            return
+        signs = (1.0, -1.0) if any(own.scale for own in scene.system.components) else (1.0,)
+        for sign in signs:
+            for own in chain(_along_indices(scene, sign), self._along_parameters(scene, sign)):
+                yield own if len(signs) == 1 else own._replace(design=0.5 * own.design)
 
-    def _along_parameters(self, scene: Scene) -> Iterator[Direction]:
+    def _along_parameters(self, scene: Scene, sign: float) -> Iterator[Direction]:
         read = [k for k in sorted(scene.trace.positions) if self._probes[k, k] > 0]
         positions = np.array(read, dtype=np.intp)
         sd = np.sqrt(np.diag(self._probes)[positions])
@@ -102,15 +108,16 @@ class Delta:
         variances, vectors = np.linalg.eigh(correlation)
         for variance, vector in zip(variances, vectors.T, strict=True):
             if variance > 1e-13:
-                step, natural = _STEP_IN_STANDARD_ERRORS * np.sqrt(variance), scene.natural.copy()
+                step = sign * _STEP_IN_STANDARD_ERRORS * np.sqrt(variance)
+                natural = scene.natural.copy()
                 natural[positions] += step * sd * vector
                 yield Direction(positions, scene.perturbed(natural), (vector / sd / step)[:, None])
 
 
-def _along_indices(scene: Scene) -> Iterator[Direction]:
+def _along_indices(scene: Scene, sign: float) -> Iterator[Direction]:
     trace = scene.trace
     for key, (dimension, design) in list(trace.designs.items()):
-        step, finite = _INDEX_STEP * trace.unit(dimension), np.isfinite(trace.indices[key])
+        step, finite = sign * _INDEX_STEP * trace.unit(dimension), np.isfinite(trace.indices[key])
         design = design if finite.all() else np.where(finite, design, 0.0)
         positions = scene.system.indices[dimension].positions
         yield Direction(positions, scene.perturbed(shift=(key, step)), design / step)

@@ -13,10 +13,14 @@ from skcmp._common import Floats
 from skcmp._fitting.findings import Finding
 from skcmp._fitting.options import Options
 from skcmp._fitting.problem import Problem
-from skcmp._fitting.progress import Progress
+from skcmp._fitting.progress import Progress, Relay
+from skcmp._fitting.recentring import Recentring
 from skcmp._fitting.search import Fit, Maximum
 from skcmp._inference.results import Estimates, Results, SampleFacts, flags_of
 from skcmp._inference.variance import Variance
+from skcmp._likelihood.block import Accuracy
+from skcmp._likelihood.likelihood import Likelihood
+from skcmp._model.chunks import whole_likelihood
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 
@@ -29,25 +33,27 @@ def maximum_likelihood(
     start: Mapping[str, Any],
     progress: Progress,
 ) -> Results:
-    problem = Problem(system, sample, options)
-    maximum = Fit(problem, progress, variance.needs_hessian).run(start)
-    layout, objective = system.layout, maximum.objective
+    recentring, layout = Recentring.of(system, sample, options), system.layout
+    problem = Problem(system, recentring.centred_sample(sample), options)
+    fit = Fit(problem, Relay(progress, recentring.original), variance.needs_hessian)
+    maximum = fit.run(recentring.centred_start(start))
+    objective, centred = maximum.objective, layout.natural(maximum.working)
     likelihood, accuracy = objective.likelihood, objective.accuracy
-    natural = layout.natural(maximum.working)
+    recentring.check_representable(centred)
+    natural, jacobian = recentring.original(centred), recentring.jacobian(centred)
     if options.max_iter == 0:
         natural[[layout.spellings[name] for name in start]] = list(start.values())
     cov, about_replicates = variance.estimate(maximum, layout, options, progress)
     findings = [*variance.findings, *maximum.findings, *about_replicates]
+    anchor, effects_from = problem.anchor, (likelihood, objective.parameters(maximum.point.z))
+    if recentring.shifts:
+        cov = None if cov is None else jacobian @ cov @ jacobian.T
+        anchor = layout.working(recentring.original(layout.natural(anchor)))
+        effects_from = whole_likelihood(system, sample, natural, options.n_jobs)
     estimates = Estimates(layout, natural, cov, flags_of(findings))
-    simulation_se, about_draws = _simulation_error(maximum, estimates, options)
+    by_z = jacobian @ (layout.slopes(centred)[:, None] * objective.space.basis)
+    simulation_se, about_draws = _simulation_error(maximum, by_z, estimates, options)
     quadrature = likelihood.approximates_effects() and accuracy.effect_draws is None
-    n_draws = (
-        accuracy.rule.n_draws
-        if likelihood.simulates_boxes(accuracy)
-        else accuracy.effect_draws
-        if likelihood.simulates(accuracy)
-        else 0
-    )
     design = variance.sampling if variance.clustered or system.levels else None
     return Results(
         system=system,
@@ -55,7 +61,7 @@ def maximum_likelihood(
         reported=estimates,
         predictive=estimates,
         facts=SampleFacts.of(system, sample),
-        accuracy=replace(accuracy, anchor=problem.anchor),
+        accuracy=replace(accuracy, anchor=anchor),
         log_likelihood=float(maximum.point.log_likelihood),
         n_free=objective.space.size,
         n_iter=maximum.n_iter,
@@ -64,20 +70,28 @@ def maximum_likelihood(
         cov_type=variance.kind,
         n_clusters=None if design is None else round(design.copies.sum()),
         n_strata=None if design is None else len(design.sizes),
-        n_draws=int(n_draws or 0),
+        n_draws=_count_draws(likelihood, accuracy),
         quadrature_points=accuracy.points if quadrature else None,
         simulation_se=simulation_se,
-        random_effects=_random_effects(system, sample, maximum),
+        random_effects=_random_effects(system, sample, *effects_from, accuracy),
     )
 
 
+def _count_draws(likelihood: Likelihood, accuracy: Accuracy) -> int:
+    if likelihood.simulates_boxes(accuracy):
+        return int(accuracy.rule.n_draws)
+    return int(accuracy.effect_draws or 0) if likelihood.simulates(accuracy) else 0
+
+
 def _simulation_error(
-    maximum: Maximum, estimates: Estimates, options: Options
+    maximum: Maximum, basis: Floats, estimates: Estimates, options: Options
 ) -> tuple[Floats | None, list[Finding]]:
-    """Each estimate's sd over randomisations, and a note if that and the bias are not small."""
+    """Each estimate's sd over randomisations, and a note if that and the bias are not small.
+
+    `basis` is the derivative of the estimates by z.
+    """
     if maximum.simulation_error is None:
         return None, []
-    basis = estimates.layout.slopes(estimates.values)[:, None] * maximum.objective.space.basis
     bias, noise = maximum.simulation_error.in_parameters(basis, maximum.inverse)
     se = np.sqrt(
         np.diag(basis @ maximum.inverse @ basis.T if estimates.cov is None else estimates.cov)
@@ -94,13 +108,13 @@ def _simulation_error(
     return noise, [Finding(None, message)]
 
 
-def _random_effects(system: System, sample: Sample, maximum: Maximum) -> dict[str, pd.DataFrame]:
+def _random_effects(
+    system: System, sample: Sample, likelihood: Likelihood, parameters: Floats, accuracy: Accuracy
+) -> dict[str, pd.DataFrame]:
     if sample.grouping is None:
         return {}
-    objective, columns = maximum.objective, [level.column for level in system.levels]
-    by_chunk = objective.likelihood.effects(
-        objective.parameters(maximum.point.z), objective.accuracy
-    )
+    columns = [level.column for level in system.levels]
+    by_chunk = likelihood.effects(parameters, replace(accuracy, anchor=None))
     frames = {}
     for depth, level in enumerate(system.levels):
         ids, means, sds = (

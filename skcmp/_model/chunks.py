@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from skcmp._common import Integers
+from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Block
 from skcmp._likelihood.chunk import Chunk, RowChunk
 from skcmp._likelihood.groups import GroupChunk
@@ -14,6 +14,8 @@ from skcmp._likelihood.hierarchy import EffectCovariance, Level
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp._model.blocks import BlockMaker
 from skcmp._model.layout import Covariance
+from skcmp._model.sample import Sample
+from skcmp._model.system import System
 
 #: Rows in a chunk: enough to hide Python's overhead, few enough to share out and to stay in cache.
 _ROWS_BY_BOX_SIZE = (16_384, 16_384, 16_384, 2_048)
@@ -29,6 +31,16 @@ def make_likelihood(maker: BlockMaker, rows: Integers, n_jobs: int | None) -> Li
     if grouping is None:
         return Likelihood(row_chunks([maker], rows), maker.sample.n_rows, n_jobs)
     return Likelihood(list(_group_chunks(maker, rows)), len(grouping.weights[0]), n_jobs)
+
+
+def whole_likelihood(
+    system: System, sample: Sample, natural: Floats, n_jobs: int | None
+) -> tuple[Likelihood, Floats]:
+    """That of all equations on all rows, with its own parameters at these natural ones."""
+    maker = BlockMaker(system, sample, range(len(system.components)))
+    matrix, shift = sample.centring(system)
+    parameters = matrix @ system.layout.working(natural) + shift
+    return make_likelihood(maker, np.flatnonzero(sample.used), n_jobs), parameters
 
 
 def row_chunks(makers: Iterable[BlockMaker], rows: Integers) -> list[Chunk]:

@@ -215,6 +215,7 @@ def _guess(observation: Observation) -> Floats:
     lower, upper = observation.lower, observation.upper
     if lower is upper:
         return lower
+    lower, upper = _without_sentinels(lower, upper)
     low, high = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
     bounded = np.isfinite(low)
     if bounded.all():
@@ -223,6 +224,20 @@ def _guess(observation: Observation) -> Floats:
     guess = np.full(len(low), middle.mean() if len(middle) else 0.0)
     guess[bounded] = middle
     return guess
+
+
+def _without_sentinels(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Open the ends of intervals, such as 999999999, that lie far beyond all the nearer ends."""
+    closed = (lower < upper) & np.isfinite(lower) & np.isfinite(upper)
+    if not closed.any():
+        return lower, upper
+    nearer = np.where(np.abs(lower) < np.abs(upper), lower, upper)
+    nearer = nearer[np.isfinite(nearer)]
+    reach = 100 * np.ptp(nearer) or np.inf
+    return (
+        np.where(lower < nearer.min() - reach, -np.inf, lower),
+        np.where(upper > nearer.max() + reach, np.inf, upper),
+    )
 
 
 def _check_absorbed(index: Index, indices: Sequence[Index], needed: Mask, present: Mask) -> None:

@@ -13,7 +13,7 @@ from skcmp._fitting.accuracy import effect_sizes
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.quadrature import count_nodes
 from skcmp._model.blocks import BlockMaker
-from skcmp._model.chunks import make_likelihood
+from skcmp._model.chunks import make_likelihood, whole_likelihood
 from skcmp._model.sample import Sample
 from skcmp._model.specification import reachable
 from skcmp._model.system import System
@@ -108,9 +108,7 @@ def gradients(model: Model, sample: Sample, accuracy: Accuracy, n_jobs: int | No
     """Each unit's derivatives by the natural parameters; `accuracy`'s anchor is a working one."""
     system = model.system
     matrix, shift = sample.centring(system)
-    maker = BlockMaker(system, sample, range(len(system.components)))
-    likelihood = make_likelihood(maker, np.flatnonzero(sample.used), n_jobs)
+    likelihood, parameters = whole_likelihood(system, sample, model.natural, n_jobs)
     if accuracy.anchor is not None:
         accuracy = replace(accuracy, anchor=matrix @ accuracy.anchor + shift)
-    parameters = matrix @ system.layout.working(model.natural) + shift
     return likelihood.scores(parameters, accuracy, matrix / system.layout.slopes(model.natural))

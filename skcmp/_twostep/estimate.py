@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from skcmp._common import Floats, Mask
 from skcmp._fitting.constraints import parse_equalities
 from skcmp._fitting.findings import Finding
 from skcmp._fitting.options import Options
-from skcmp._fitting.progress import Progress
+from skcmp._fitting.progress import Progress, Relay
 from skcmp._inference.resampling import LikelihoodRefit, resampled_covariance
 from skcmp._inference.results import Estimates, Results, SampleFacts, flags_of
 from skcmp._inference.sampling import read_sampling
@@ -97,22 +97,7 @@ def _first_step(
     if options.max_iter == 0 and not method.first_names:
         # A first step that is not reported cannot be restored; the covariance needs its maximum.
         return method.first_step(replace(options, max_iter=_USUAL_ITERATIONS), own, Progress())
-    return method.first_step(options, own, _FirstStepProgress(progress, finish))
-
-
-class _FirstStepProgress(Progress):
-    """Passes iterations on; a callback that asks for parameters gets those of both steps."""
-
-    def __init__(self, outer: Progress, finish: Callable[[Floats], Floats]) -> None:
-        super().__init__(outer.verbose)
-        self.outer, self.finish = outer, finish
-
-    def iteration(
-        self, count: int, log_likelihood: float, decrement: float, natural: Callable[[], Floats]
-    ) -> bool:
-        return self.outer.iteration(
-            count, log_likelihood, decrement, lambda: self.finish(natural())
-        )
+    return method.first_step(options, own, Relay(progress, finish))
 
 
 @dataclass(frozen=True, eq=False)

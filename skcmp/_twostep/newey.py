@@ -100,7 +100,7 @@ class Newey(Method):
         count = np.count_nonzero(sample.used & ~complete)
         message = (
             f"{count:,} rows lack the outcome or an instrument, and method='twostep' leaves them "
-            "out of every equation. method='ml' uses what they have."
+            "out of every equation."
         )
         self.left_out = [Finding(UserWarning, message)] if count else []
 
@@ -198,8 +198,8 @@ class NeweyStep(SecondStep):
         self._slopes = first.values[self._controls] - self._preliminary(outcome)
         curvatures, vectors = np.linalg.eigh(information)
         curvatures = np.maximum(curvatures, _LEAST_INFORMATION) * first.objective.weight
-        self._tobit_root = vectors / np.sqrt(curvatures)
-        root = self._to_reduced @ first.jacobian @ self._tobit_root
+        tobit_root = vectors / np.sqrt(curvatures)
+        root = self._to_reduced @ first.jacobian @ tobit_root
         spread = self._noise * self._slopes @ self.residual_cov @ self._slopes
         variance = root @ root.T + spread * np.eye(len(root))
         self._weighting = np.linalg.solve(variance, self._link).T
@@ -255,7 +255,7 @@ class NeweyStep(SecondStep):
         moments = np.zeros((len(self.used), len(stages)))
         moments[self.used] = stages.T / self.weights.sum()
         modelled = block_diag(
-            self._tobit_root @ self._tobit_root.T,
+            self.first.covariance,
             self._noise * np.kron(self.residual_cov, np.eye(len(design))),
         )
         moments = np.hstack([self.first.influence(), moments])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
-from skcmp._common import Floats, Integers, Mask
+from skcmp._common import Floats, Integers, Mask, listing
 from skcmp._fitting.constraints import parse_equalities
 from skcmp._fitting.findings import Finding
 from skcmp._fitting.options import Options
@@ -46,6 +48,7 @@ class Selection(Method):
         )
         self._least_draws = _CORRECTION_DRAWS if options.auto_draws else 1
         self._refuse_recursion()
+        self._refuse_shared_selection(sample)
         self._choose_rows(sample, selectors)
         probits = [own.equation for own in system.specifications[:count]]
         self._first = learn_first(probits, self.sample, options)
@@ -69,6 +72,18 @@ class Selection(Method):
                 raise ValueError(
                     f"Equation {component.name!r} has an outcome among its features, and "
                     "method='twostep' needs exogenous ones. Use method='ml'."
+                )
+
+    def _refuse_shared_selection(self, sample: Sample) -> None:
+        """The pattern's corrections for two selections that are one event cannot be told apart."""
+        names = [own.name for own in self.system.components[: self.n_selections]]
+        for pair in itertools.combinations(names, 2) if self.joint else ():
+            gap = sample.table[pair[0]].values - sample.table[pair[1]].values
+            if len(np.unique(np.abs(gap[np.isfinite(gap)]))) == 1:
+                raise ValueError(
+                    f"The selections {listing(pair)} are the same, or opposite, on every row, so "
+                    "correction='pattern' cannot tell them apart. Use correction='equation' with "
+                    "weighting='ols', or GeneralCMP with one selection equation for both outcomes."
                 )
 
     def _choose_rows(self, sample: Sample, selectors: Integers) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from skcmp._common import Floats, listing
 from skcmp._data.column import Column
@@ -43,7 +44,12 @@ def learn_binary(column: Column, dimensions: tuple[Dimension]) -> BinaryOutcome:
             f"Only binary classification is supported. {problem} {len(labels)} values: "
             f"{listing(labels)}. Recode it, or use OrderedProbit or MultinomialProbit."
         )
-    column.refuse_variant_spellings()
+    column.refuse_unclean_labels()
+    if column.kind == "text" and np.diff(pd.to_numeric(labels, errors="coerce"))[0] < 0:
+        raise ValueError(
+            f"{problem} numbers as text, {listing(labels)}, whose order as text is the reverse. "
+            "Use pandas.to_numeric."
+        )
     return BinaryOutcome(columns=(column.name,), dimensions=dimensions, labels=labels)
 
 

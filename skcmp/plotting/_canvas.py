@@ -39,11 +39,13 @@ def with_overrides(defaults: dict[str, Any], style: dict[str, Any]) -> dict[str,
 
 
 def add_legend(ax: Axes, artists: list[Any], labels: list[str]) -> None:
-    """Labels are passed outright, since matplotlib would hide one that begins with "_"."""
+    """Labels are set afterwards, since matplotlib would hide one that begins with "_"."""
     if len(artists) < 2:
         return
     # Beside the axes it hides nothing, but only a layout engine makes room for it there.
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     figure: Any = ax.figure
     place: dict[str, Any] = beside if figure.get_layout_engine() else {}
-    ax.legend(artists, [literal(label) for label in labels], **place)
+    legend = ax.legend(artists, ["label"] * len(labels), **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(literal(label))

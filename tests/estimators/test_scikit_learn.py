@@ -131,8 +131,9 @@ def test_keywords_pass_through_a_pipeline(model, routing):
 )
 def test_coefficients_are_those_of_linear_regression(features, target):
     fit, peer = GeneralCMP().fit(features, target), LinearRegression().fit(features, target)
-    assert_allclose(fit.coef_, peer.coef_, atol=1e-6, strict=True)
-    assert_allclose(fit.intercept_, peer.intercept_, atol=1e-6, strict=True)
+    assert (fit.coef_.shape, np.shape(fit.intercept_)) == (peer.coef_.shape, peer.intercept_.shape)
+    assert_allclose(fit.coef_, peer.coef_, atol=1e-6)
+    assert_allclose(fit.intercept_, peer.intercept_, atol=1e-6)
 
 
 def test_shapes_of_coefficients():
