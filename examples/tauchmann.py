@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import stats
 
 from skcmp import HeckmanSelection
+from skcmp.exceptions import BoundaryWarning
 
 OUTCOME_FEATURES = {"a": ["xa", "x"], "b": ["xb", "x"]}
 SELECTION_FEATURES = {"a": ["xa", "z"], "b": ["xb", "z"]}
@@ -97,6 +98,30 @@ def prediction_errors(X, misses):
     return 1000 * total
 
 
+def expected_prediction_error(X, unselected):
+    """The criterion's large-sample mean for "equation ols", from Heckman's covariance formula."""
+    total, cov = 0.0, error_covariance("dense")
+    for i, name in enumerate(OUTCOME_FEATURES):
+        own, selecting = (
+            np.column_stack([np.ones(len(X)), X[features[name]]])
+            for features in (OUTCOME_FEATURES, SELECTION_FEATURES)
+        )
+        index = selecting @ [
+            -np.sqrt(2) * stats.norm.ppf(unselected[i]),
+            np.sqrt(0.5),
+            np.sqrt(0.5),
+        ]
+        chance = stats.norm.cdf(index)
+        mills, slope = stats.norm.pdf(index) / chance, cov[i, 2 + i]
+        narrowing, second = slope * mills * (mills + index), np.column_stack([own, mills])
+        probit = np.linalg.inv((selecting.T * mills**2 * chance / (1 - chance)) @ selecting)
+        carried = (second.T * chance * narrowing) @ selecting
+        inner = (second.T * chance * (cov[2 + i, 2 + i] - slope * narrowing)) @ second
+        outer = np.linalg.inv((second.T * chance) @ second)[:3]
+        total += np.trace(outer @ (inner + carried @ probit @ carried.T) @ outer.T @ own.T @ own)
+    return 1000 * total / len(X)
+
+
 def summarise(X, misses):
     """`misses` are the coefficients' errors, (replications, 6)."""
     count, size = misses.shape
@@ -113,6 +138,7 @@ def summarise(X, misses):
 def run_design(X, design, replications, generator):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "correction='equation'.*inconsistent")
+        warnings.filterwarnings("ignore", category=BoundaryWarning)  # ML now and then reaches one.
         estimates = [fit_all(X, draw_outcomes(X, *design, generator)) for _ in range(replications)]
     misses = np.swapaxes(estimates, 0, 1) - 1
     table = pd.DataFrame([summarise(X, own) for own in misses], COLUMNS)
@@ -127,15 +153,21 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="two replications of each design")
     parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--designs", type=int, nargs="+", default=range(1, 7), help="from 1 to 6")
+    parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args(arguments)
     replications = 2 if options.quick else options.replications
     regressors = np.random.default_rng(0).standard_normal((4000, 4))
     X = pd.DataFrame(regressors, columns=["xa", "xb", "x", "z"])
     print(f"{replications} replications")
-    for number, design in enumerate(TABLE_2):
-        generator = np.random.default_rng([1, number])
+    for number in options.designs:
+        design, generator = (
+            [*TABLE_2][number - 1],
+            np.random.default_rng([options.seed, number - 1]),
+        )
         table = run_design(X, design, replications, generator)
         print(f"\n{design[0]} covariance, unselected {design[1]}")
+        print(f"equation ols should average {expected_prediction_error(X, design[1]):.2f}")
         print(table.to_string(float_format="{:.3f}".format, na_rep=""), flush=True)
 
 

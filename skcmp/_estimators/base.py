@@ -147,9 +147,8 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             features=describe_features(system, table),
         )
         variance = Variance.choose(system, sample, options, *design)
-        metadata = {} if sample_weight is None else {"sample_weight": sample_weight}
         interim = partial(self._interim_attributes, system, options, inputs)
-        progress = CallbackProgress(self, {"X": X, "y": y, "metadata": metadata}, interim)
+        progress = CallbackProgress(self, X, y, sample_weight, interim)
         results = self._estimate(system, sample, options, variance, progress)
         results.findings[:0] = self._remarks(system)
         announce(results.findings if options.max_iter else [])

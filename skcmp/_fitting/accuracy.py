@@ -66,23 +66,17 @@ def _power_of_two(least: float) -> int:
 
 
 class SimulationError(NamedTuple):
-    """The bias and covariance that draws give the objective's gradient, and its value's sd."""
+    """The bias and covariance that draws give the objective's gradient."""
 
     bias: Floats
     noise: Floats
-    value_sd: float
 
     @classmethod
     def measure(cls, objective: Objective, z: Floats) -> SimulationError:
-        total = objective.likelihood.simulation_error(
+        bias, noise = objective.likelihood.simulation_error(
             objective.parameters(z), objective.accuracy, objective.basis
         )
-        assert total.matrix is not None
-        return cls(
-            total.gradient / objective.weight,
-            total.matrix / objective.weight**2,
-            np.sqrt(total.value),
-        )
+        return cls(bias / objective.weight, noise / objective.weight**2)
 
     def in_parameters(self, basis: Floats, inverse: Floats) -> tuple[Floats, Floats]:
         """Each working parameter's bias, and its sd over randomisations, given H^-1."""

@@ -70,7 +70,7 @@ def wald(estimates: Estimates, matrix: Floats, values: Floats) -> ChiSquareTest 
     along, varies = gap / size @ vectors, variances > 1e-12
     if not varies.any() or (np.abs(along[~varies]) > 1e-5).any():
         return None
-    return _chi_square(np.sum(along[varies] ** 2 / variances[varies]), varies.sum())
+    return _chi_square(np.sum(along[varies] ** 2 / variances[varies]), int(varies.sum()))
 
 
 def lr_test(full: Results, restricted: Results) -> ChiSquareTest:

@@ -74,15 +74,17 @@ class Likelihood:
         hessian = basis.T @ hessian if self.grouped else basis.T @ hessian @ basis
         return Total(value, gradient @ basis, -0.5 * (hessian + hessian.T))
 
-    def simulation_error(self, parameters: Floats, accuracy: Accuracy, basis: Floats) -> Total:
-        """The variance of the value, and the bias and covariance of the gradient, due to draws.
+    def simulation_error(
+        self, parameters: Floats, accuracy: Accuracy, basis: Floats
+    ) -> tuple[Floats, Floats]:
+        """The bias and the covariance of the gradient, due to draws.
 
         Each unit is evaluated under two independent randomisations. With d the difference of its
         weighted scores and e that of its log likelihoods, the covariance is sum(d d') / 2. The log
         of an unbiased estimate is low by half its variance, so the bias is -sum(d e) / 2.
         """
-        variance, bias, noise = self._sum(_simulation_error, parameters, accuracy)
-        return Total(variance, bias @ basis, basis.T @ noise @ basis)
+        _, bias, noise = self._sum(_simulation_error, parameters, accuracy)
+        return bias @ basis, basis.T @ noise @ basis
 
     def values(self, parameters: Floats, accuracy: Accuracy) -> Floats:
         """Each unit's own log likelihood, unweighted; 0 for one that is in no equation."""
@@ -136,15 +138,14 @@ def _outer(chunk: Chunk, parameters: Floats, accuracy: Accuracy) -> Total:
 
 def _simulation_error(chunk: Chunk, parameters: Floats, accuracy: Accuracy) -> Total:
     size, seed = len(parameters), accuracy.rule.seed
-    variance, bias, noise = 0.0, np.zeros(size), np.zeros((size, size))
+    bias, noise = np.zeros(size), np.zeros((size, size))
     runs = [chunk.units(parameters, accuracy.with_rule(seed=seed + k), 2) for k in (1, 2)]
     first: Units
     for first, second in zip(*runs, strict=True):
         gap, change = first.values - second.values, (first.scores - second.scores) * first.weights
-        variance += 0.5 * np.sum((gap * first.weights) ** 2)
         bias -= 0.5 * gather(first.positions, change @ gap, size)
         noise += 0.5 * gather(first.positions, change @ change.T, size)
-    return Total(variance, bias, noise)
+    return Total(0.0, bias, noise)
 
 
 def _values(chunk: Chunk, parameters: Floats, accuracy: Accuracy) -> list[tuple[Integers, Floats]]:

@@ -27,7 +27,7 @@ class RankingOutcome(AlternativesOutcome):
         ranks = np.array([table[name].numbers() for name in self.columns])
         available = self.availability(table)
         merit = np.where(np.isnan(ranks), -np.inf, -ranks if self.reverse else ranks)
-        tiers = rankdata(np.where(available, -merit, np.inf), method="dense", axis=0)
+        tiers = rankdata(np.where(available, -merit, np.inf), method="dense", axis=0).astype(int)
         cases, form = distinct_rows(np.where(available, tiers, 0).T)
         check_limit("patterns of outcomes", len(cases), "Rank fewer alternatives.")
         check_limit(

@@ -150,7 +150,15 @@ def test_a_refit_drops_attributes_that_no_longer_apply():
     assert not {"coef_", "intercept_", "feature_names_in_"} & set(vars(model))
 
 
-class Recorder:
+try:
+    from sklearn.callback import AutoPropagatedCallbackMixin, FitCallback
+
+    CALLBACK_BASES = (AutoPropagatedCallbackMixin, FitCallback)
+except ImportError:  # Before scikit-learn 1.10, a callback needs only its methods.
+    CALLBACK_BASES = ()
+
+
+class Recorder(*CALLBACK_BASES):
     """A callback that notes each task, and stops the search after `most` iterations."""
 
     max_propagation_depth = None
@@ -220,9 +228,11 @@ def test_scoring_monitor(weights):
     from sklearn.callback import ScoringMonitor
     from sklearn.metrics import roc_auc_score
 
-    monitor = ScoringMonitor(scoring="roc_auc")
+    monitor = ScoringMonitor(**{"scoring_train" if CALLBACK_BASES else "scoring": "roc_auc"})
     model = MultivariateProbit().set_callbacks(monitor).fit(X, BINARY, weights)
-    log = monitor.get_logs().data_as_pandas
+    log = getattr(
+        monitor.get_logs(), "train_scores_as_pandas" if CALLBACK_BASES else "data_as_pandas"
+    )
     assert log.task_name.tolist() == ["fit"] + ["iteration"] * model.n_iter_
     expected = roc_auc_score(BINARY, model.predict_proba(X), sample_weight=weights)
     assert log.roc_auc[0] == pytest.approx(expected)
