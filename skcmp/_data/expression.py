@@ -125,18 +125,23 @@ class Expression:
 
     def holds(self, table: Table) -> Mask:
         """Evaluate as a pandas query; false on a row where a column that it reads is missing."""
-        texts = [name for name in self.columns if table[name].kind == "text"]
-        if len(texts) == 1 and not re.search(_TEXT + r"|\.", re.sub(r"\d\.\d*", "0", self.code)):
-            raise ValueError(
-                f"Column {texts[0]!r} is text, but where={self.text!r} compares it with none. "
-                "Quote the value, or use pandas.to_numeric."
-            )
+        self._refuse_unquoted_text(table)
         complete = ~table.incomplete(self.columns)
         rows = table.select(complete)
         frame = pd.DataFrame({self.alias(name): rows[name].to_pandas() for name in self.columns})
         holds = complete.copy()
         holds[complete] = self._query(frame) if complete.any() else False
         return holds
+
+    def _refuse_unquoted_text(self, table: Table) -> None:
+        """Text equals no number, so ``c != 1`` would hold on every row."""
+        labelled = [table[name] for name in self.columns if table[name].labels is not None]
+        quotes_or_calls = re.search(rf"{_TEXT}|_\.\w", self.code)
+        if len(labelled) == 1 and labelled[0].kind == "text" and not quotes_or_calls:
+            raise ValueError(
+                f"Column {labelled[0].name!r} is text, but where={self.text!r} compares it with "
+                "none. Quote the value, or use pandas.to_numeric."
+            )
 
     def _query(self, frame: pd.DataFrame) -> Mask:
         problem = f"Cannot evaluate where={self.text!r}"

@@ -9,10 +9,9 @@ import numpy as np
 from skcmp._common import Floats, Mask, listing
 from skcmp._fitting.findings import Finding
 from skcmp._fitting.objective import Objective, Point
+from skcmp._fitting.problem import Problem
 from skcmp._fitting.separation import separated
 from skcmp._model.layout import CORRELATIONS, DEVIATIONS
-from skcmp._model.sample import Sample
-from skcmp._model.system import System
 from skcmp.exceptions import BoundaryWarning, IdentificationWarning, SeparationWarning
 
 #: A parameter takes part in a flat direction if it has this much of its own scale along it.
@@ -64,27 +63,20 @@ def _is_quadratic(objective: Objective, point: Point, curvature: float, directio
 
 
 class Diagnosis:
-    """After a search that stopped at a loose tolerance, separation can look like any maximum."""
-
-    def __init__(
-        self,
-        system: System,
-        sample: Sample,
-        objective: Objective,
-        point: Point,
-        flat: Floats,
-        loose: bool,
-    ) -> None:
-        self.system, self.sample, self.objective = system, sample, objective
+    def __init__(self, problem: Problem, objective: Objective, point: Point, flat: Floats) -> None:
+        system, self.recentring = problem.system, problem.recentring
+        self.system, self.sample, self.objective = system, problem.sample, objective
         self.layout, self.working = system.layout, objective.space.working(point.z)
         self.natural = self.layout.natural(self.working)
+        self.reported = self.recentring.original(self.natural)
         basis = objective.space.basis
         self.free = ~objective.space.fixed
         self.unexplained = np.linalg.norm(basis @ flat, axis=1) > _INVOLVED * np.linalg.norm(
             basis, axis=1
         )
         assert point.information is not None
-        self.suspect = loose or is_suspect(objective, point.information)
+        # After a search with a loose tolerance, separation can look like any maximum.
+        self.suspect = problem.options.tol > 1e-5 or is_suspect(objective, point.information)
 
     def findings(self) -> list[Finding]:
         return [*self._separation(), *self._variances(), *self._correlations(), *self._flatness()]
@@ -132,17 +124,22 @@ class Diagnosis:
         for covariance in self.system.covariances:
             for member, position in enumerate(covariance.sd_positions):
                 if position >= 0 and vanishing[position] and self.free[position]:
-                    advice = (
-                        "Remove the random effect"
-                        if self.layout.kinds[position] == "sd"
-                        else "Look for a regressor that determines the outcome"
-                    )
-                    message = (
-                        f"{self.layout.names[position]!r} is at its boundary of zero: the data "
-                        f"leave no variance for {covariance.names[member]!r}. {advice}."
-                    )
                     affected = self._mask(np.append(covariance.rho_positions[member], position))
+                    message = self._no_variance(position, covariance.names[member])
                     yield Finding(BoundaryWarning, message, self._explain(affected), "boundary")
+
+    def _no_variance(self, position: int, name: str) -> str:
+        if position in self.recentring.moved_intercepts:
+            return (
+                f"The random effects' covariance is at a boundary: {name!r} has no variance at the "
+                "means of the random slopes' columns. Centre them, and remove that effect."
+            )
+        advice = "Look for a regressor that determines the outcome"
+        return (
+            f"{self.layout.names[position]!r} is at its boundary of zero: the data leave no "
+            f"variance for {name!r}. "
+            f"{'Remove the random effect' if self.layout.kinds[position] == 'sd' else advice}."
+        )
 
     def _correlations(self) -> Iterator[Finding]:
         barrier = self.objective.barrier
@@ -154,12 +151,14 @@ class Diagnosis:
             members = np.abs(vectors).max(axis=1) > 0.1
             singular |= self._mask(positions[np.ix_(members, members)]) & self.free
         extreme |= singular & (np.abs(self.natural) > 1 - 10 * barrier.threshold)
+        singular |= extreme
+        extreme &= np.abs(self.reported) > 0.8
         advice = (
             "Other standard errors take that as given. Look for outcomes that determine each "
             "other or an empty cell, or fix a correlation through constraints."
         )
         for position in np.flatnonzero(extreme).tolist():
-            pair, sign = self._pair(position), int(np.sign(self.natural[position]))
+            pair, sign = self._pair(position), int(np.sign(self.reported[position]))
             message = (
                 f"The correlation {self.layout.names[position]!r} of {pair} is at its boundary of "
                 f"{sign}. {advice}"

@@ -70,7 +70,21 @@ class Exploration:
         settled = first.search.converged and not first.at_boundary
         if settled and not self.layout.of_kind("link").any():
             return []
-        return self._rivals([self.pilot.space.locate(self.problem.separate)], first)
+        starts = [self.pilot.space.locate(self.problem.separate)]
+        return self._rivals(starts + self._across_the_wall(first, settled), first)
+
+    def _across_the_wall(self, first: Peak, settled: bool) -> list[Floats]:
+        """A search cannot pass det(I - G) = 0, so if it ends near there, start on the far side."""
+        indices, links = self.problem.system.indices, self.layout.of_kind("link")
+        feedback = np.zeros((len(indices), len(indices)))
+        for row, index in zip(feedback, indices, strict=True):
+            row[list(index.links)] = first.working[list(index.links.values())]
+        roots = np.linalg.eigvals(feedback)
+        root = roots.real[roots.imag == 0].max(initial=0.0)
+        if not (0.9 if settled else 0.3) < root < 1:
+            return []
+        working = np.where(links, 1.5 / root * first.working, self.problem.separate)
+        return [self._settle_around(self.pilot.space.locate(working), links)]
 
     def _scan(self, best: Peak) -> list[Peak]:
         """From a boundary, only the way back along an extreme correlation is worth a look."""

@@ -122,11 +122,13 @@ class Identification:
             sources = [i, *(other for other in single if other != i)]
             strength = first_stage_f(self.sample, sources, k, exogenous, list(excluded.values()))
             if strength < _WEAK_F:
+                others = listing(map(self._name, sources[1:]))
+                given = f", given {others} (Sanderson and Windmeijer)," if others else ""
                 yield (
                     f"The instruments {listing(excluded)} of {self._name(i)!r} in equation "
-                    f"{self._name(k)!r} are weak: the first-stage F is {strength:.2f}, under 10. "
-                    "Estimates may be biased and their standard errors too small. Find stronger "
-                    "ones."
+                    f"{self._name(k)!r} are weak: the first-stage F{given} is {strength:.2f}, "
+                    "under 10. Estimates may be biased and their standard errors too small. Find "
+                    "stronger ones."
                 )
 
     def _enters_linearly(self, source: int, k: int) -> bool:

@@ -16,6 +16,7 @@ from skcmp._fitting.constraints import working_equalities
 from skcmp._fitting.identification import Identification
 from skcmp._fitting.objective import Objective
 from skcmp._fitting.options import Options
+from skcmp._fitting.recentring import Recentring
 from skcmp._fitting.sample_checks import check_sample
 from skcmp._fitting.space import Space
 from skcmp._fitting.starts import Starter
@@ -32,10 +33,12 @@ class Problem:
 
     Simulation is planned at `anchor`, the default starting values, which depend on the data alone.
     So the simulated likelihood is one smooth function, wherever a search begins. `separate` is a
-    second start, from the equations fitted alone.
+    second start, from the equations fitted alone. All parameters here are those of `recentring`.
     """
 
     def __init__(self, system: System, sample: Sample, options: Options) -> None:
+        self.recentring = Recentring.of(system, sample, options)
+        sample = self.recentring.centred_sample(sample)
         self.system, self.sample, self.options = system, sample, options
         layout = system.layout
         equalities = working_equalities(options.constraints, layout, system.ties)

@@ -93,6 +93,11 @@ class Recentring:
         held |= system.layout.of_kind("slope", "link") & (options.alpha > 0)
         return cls(system, [shift for shift in shifts if not held[shift.changed].any()])
 
+    @property
+    def moved_intercepts(self) -> list[int]:
+        """The positions of the sds of random intercepts that are taken at another origin."""
+        return [int(own.changed[-1]) for own in self.shifts if isinstance(own, _SlopeShift)]
+
     def centred_sample(self, sample: Sample) -> Sample:
         centred = copy.copy(sample)
         centred.outcomes, centred.effects = list(sample.outcomes), list(sample.effects)

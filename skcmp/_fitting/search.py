@@ -18,7 +18,7 @@ from skcmp._fitting.findings import Finding
 from skcmp._fitting.objective import Curvature, Objective, Point
 from skcmp._fitting.optimiser import Quadratic
 from skcmp._fitting.problem import Problem
-from skcmp._fitting.progress import Progress
+from skcmp._fitting.progress import Progress, Relay
 from skcmp._model.system import System
 
 
@@ -45,15 +45,15 @@ class Fit:
 
     def __init__(self, problem: Problem, progress: Progress, needs_hessian: bool) -> None:
         self.problem, self.options, self.progress = problem, problem.options, progress
-        self.steps = Steps(
-            problem.objective, problem.system.layout, self.options.max_iter, progress
-        )
+        relay = Relay(progress, problem.recentring.original)
+        self.steps = Steps(problem.objective, problem.system.layout, self.options.max_iter, relay)
         self.confirm: Curvature = "hessian" if needs_hessian else problem.objective.usual_curvature
         self.findings = list(problem.findings)
         self.simulation_error: SimulationError | None = None
 
     def run(self, start: Mapping[str, Any]) -> Maximum:
-        peak = self._refine_draws(self._refine_quadrature(self._locate(start)))
+        peak = self._locate(self.problem.recentring.centred_start(start))
+        peak = self._refine_draws(self._refine_quadrature(peak))
         peak = self.steps.go_on(peak, self.options.tol, self.confirm)
         assert peak.point.information is not None
         if peak.point.curvature != "hessian" and is_suspect(peak.objective, peak.point.information):
@@ -89,24 +89,15 @@ class Fit:
         return peak
 
     def _refine_quadrature(self, peak: Peak) -> Peak:
-        """Raise the points until more would change nothing."""
-        if (
-            not peak.objective.likelihood.approximates_effects()
-            or self.options.re_draws is not None
-        ):
+        """Too few points can lead a search astray, so one that ends badly begins again."""
+        if not peak.objective.likelihood.approximates_effects() or self.options.re_draws:
             return peak
-        while True:
-            check = QuadratureCheck.run(
-                self.problem.system, peak.objective, peak.point, peak.search.metric
-            )
-            if check.within() or not check.affordable:
-                break
-            self.progress.stage(f"Raising the quadrature points to {check.finer.points}")
-            peak = self.steps.go_on(
-                peak, ROUGH_TOL, objective=replace(peak.objective, accuracy=check.finer)
-            )
-            if peak.objective.accuracy is not check.finer:
-                break
+        peak, check = self._raise_points(peak)
+        if not (check.within(10) and peak.search.converged) and self.steps.left > 0:
+            start = np.zeros(peak.objective.space.size)
+            again = climb(peak.objective, start, min(self.steps.left, 50), ROUGH_TOL)
+            if again and again.search.converged and (second := self._check(again)).within(10):
+                peak, check = again, second
         if not check.within(10):
             message = (
                 "The quadrature has not settled at "
@@ -117,6 +108,20 @@ class Fit:
             )
             self.findings.append(Finding(ConvergenceWarning, message))
         return peak
+
+    def _check(self, peak: Peak) -> QuadratureCheck:
+        system = self.problem.system
+        return QuadratureCheck.run(system, peak.objective, peak.point, peak.search.metric)
+
+    def _raise_points(self, peak: Peak) -> tuple[Peak, QuadratureCheck]:
+        """Raise the points until more would change nothing, or cost too much."""
+        while not (check := self._check(peak)).within() and check.affordable:
+            self.progress.stage(f"Raising the quadrature points to {check.finer.points}")
+            finer = replace(peak.objective, accuracy=check.finer)
+            peak = self.steps.go_on(peak, ROUGH_TOL, objective=finer)
+            if peak.objective.accuracy is not check.finer:
+                break
+        return peak, check
 
     def _refine_draws(self, peak: Peak) -> Peak:
         """Measure the simulation error, and raise automatic draws until it is negligible."""
@@ -142,9 +147,7 @@ class Fit:
         )
         if not converged:
             self.findings.append(self._not_converged(peak))
-        system, sample, loose = self.problem.system, self.problem.sample, self.options.tol > 1e-5
-        diagnosis = Diagnosis(system, sample, objective, point, flat, loose)
-        self.findings += diagnosis.findings()
+        self.findings += Diagnosis(self.problem, objective, point, flat).findings()
         if converged and self.steps.left > 0 and not peak.at_boundary:
             point = _after_last_step(objective, point, inverse)
         n_iter = min(max(self.steps.count, 1), self.options.max_iter)

@@ -13,8 +13,7 @@ from skcmp._common import Floats
 from skcmp._fitting.findings import Finding
 from skcmp._fitting.options import Options
 from skcmp._fitting.problem import Problem
-from skcmp._fitting.progress import Progress, Relay
-from skcmp._fitting.recentring import Recentring
+from skcmp._fitting.progress import Progress
 from skcmp._fitting.search import Fit, Maximum
 from skcmp._inference.results import Estimates, Results, SampleFacts, flags_of
 from skcmp._inference.variance import Variance
@@ -33,10 +32,11 @@ def maximum_likelihood(
     start: Mapping[str, Any],
     progress: Progress,
 ) -> Results:
-    recentring, layout = Recentring.of(system, sample, options), system.layout
-    problem = Problem(system, recentring.centred_sample(sample), options)
-    fit = Fit(problem, Relay(progress, recentring.original), variance.needs_hessian)
-    maximum = fit.run(recentring.centred_start(start))
+    problem, layout = Problem(system, sample, options), system.layout
+    maximum, recentring = (
+        Fit(problem, progress, variance.needs_hessian).run(start),
+        problem.recentring,
+    )
     objective, centred = maximum.objective, layout.natural(maximum.working)
     likelihood, accuracy = objective.likelihood, objective.accuracy
     recentring.check_representable(centred)

@@ -6,7 +6,7 @@ import pytest
 
 from skcmp import GeneralCMP
 from skcmp.equations import Linear, MultinomialProbit, OrderedProbit, Probit, Tobit
-from support.assertions import naming
+from support.assertions import fit_recording, naming
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -68,3 +68,21 @@ def test_a_constraint_keeps_its_meaning(data):
 def test_a_sigma_that_would_overflow_is_refused(data):
     with pytest.raises(ValueError, match=naming("scale.y.t", "Centre")):
         GeneralCMP(SYSTEMS["linear"]).fit(data.assign(t=data.t + 1e5))
+
+
+def growth(seed, slope_sd, intercept_sd):
+    generator, person = np.random.default_rng(seed), np.arange(600) // 6
+    year = 2010.0 + np.arange(600) % 6
+    y = generator.normal(size=100)[person] * (intercept_sd + slope_sd * (year - 2012.5))
+    frame = pd.DataFrame({"g": person, "year": year, "y": y + generator.normal(size=600)})
+    model = GeneralCMP([Linear("y ~ year", random={"g": "1 + year"})])
+    return model, " ".join(str(own.message) for own in fit_recording(model, frame))
+
+
+def test_a_boundary_is_described_as_it_is_reported():
+    model, said = growth(4, slope_sd=0, intercept_sd=1)
+    assert model.params_["corr.g.y.Intercept.y.year"] == pytest.approx(-1, abs=1e-3)
+    assert "boundary of -1" in said
+    model, said = growth(28, slope_sd=0.5, intercept_sd=0)
+    assert model.params_["sd.g.y.Intercept"] > 100
+    assert "at the means" in said
