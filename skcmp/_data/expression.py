@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skcmp._common import Mask
+from skcmp._common import Mask, listing
 from skcmp._data.table import Table
 
 _QUOTED = r"`(?:[^`]|``)*`"
@@ -55,7 +55,8 @@ def split_formula(formula: object) -> tuple[tuple[str, ...], str]:
     if found is None:
         raise ValueError(
             f"Cannot read the formula {formula!r}. Write 'outcome ~ regressors', where the outcome "
-            "is a column's name, in `backticks` if it has spaces or symbols; 'y ~ 1' has none."
+            "is a column's name, in `backticks` if it has spaces or symbols; 'y ~ 1' has none. "
+            "For a transformed outcome, add it to the data as a column."
         )
     return tuple(_unquote(token) for token in found.groups()[:2] if token), found[3].strip()
 
@@ -140,7 +141,8 @@ class Expression:
         if len(labelled) == 1 and labelled[0].kind == "text" and not quotes_or_calls:
             raise ValueError(
                 f"Column {labelled[0].name!r} is text, but where={self.text!r} compares it with "
-                "none. Quote the value, or use pandas.to_numeric."
+                f"a number. Quote one of its labels, {listing(labelled[0].distinct(), 4)}, or use "
+                "pandas.to_numeric."
             )
 
     def _query(self, frame: pd.DataFrame) -> Mask:

@@ -61,6 +61,8 @@ class Table:
                 "X came as an array without names: give positions (x0, x1, ... in a formula), or, "
                 'in a Pipeline, call set_output(transform="pandas").'
             )
+        if re.search(r" [+*] |\w\(", name):
+            return "This option takes a list of columns; for a formula, use GeneralCMP."
         advice = nearest(name, self._sources)
         for sign, cause in _MISREAD_HEADERS:
             if odd := [other for other in self._sources if re.search(sign, other)]:
@@ -158,7 +160,9 @@ def read_targets(y: Any, n_rows: int, names: Sequence[str] | None = None) -> Tab
 def read_vector(name: str, data: Any, n_rows: int) -> Column:
     """One value for each row, such as a weight or a cluster."""
     if isinstance(data, str) or np.isscalar(data):
-        raise ValueError(f"{name} must hold one value for each row, not {data!r}.")
+        raise ValueError(
+            f"{name} must hold one value for each row, such as a column of the frame, not {data!r}."
+        )
     _, columns, length = _split(data, name)
     if len(columns) != 1 or length != n_rows:
         raise ValueError(
@@ -184,7 +188,10 @@ def _read(name: str, column: Callable[[], Any]) -> Column:
 def _split(data: Any, role: str) -> tuple[list[str] | None, list[Callable[[], Any]], int]:
     """The names, if any, a getter for each column, and the number of rows."""
     if sparse.issparse(data):
-        raise TypeError(f"{role} is sparse, but dense data are required. Use {role}.toarray().")
+        raise TypeError(
+            f"{role} is sparse, but dense data are required. Use {role}.toarray() or, in a "
+            "Pipeline, OneHotEncoder(sparse_output=False)."
+        )
     if hasattr(type(data), "collect_schema") and not hasattr(type(data), "__len__"):
         raise ValueError(f"{role} is a lazy frame. Pass {role}.collect().")
     labels: list[Any] | None

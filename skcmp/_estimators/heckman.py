@@ -255,8 +255,8 @@ class HeckmanSelection(Estimator):
         if unselective:
             message = (
                 f"Every row of {listing(unselective)} is selected, so it is fitted without a "
-                "selection equation. Mark the unselected rows with "
-                f"unselected_value={self.unselected_value!r}."
+                f"selection equation: none is unselected_value={self.unselected_value!r}. Pass the "
+                "value that marks the unselected rows, such as 0, or mark them with this one."
             )
             findings.append(Finding(IdentificationWarning, message))
         across = self.correction == "equation" and self.weighting != "ols"

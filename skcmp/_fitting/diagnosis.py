@@ -16,6 +16,7 @@ from skcmp.exceptions import BoundaryWarning, IdentificationWarning, SeparationW
 
 #: A parameter takes part in a flat direction if it has this much of its own scale along it.
 _INVOLVED = 3e-3
+_NEAR_BOUNDARY = 0.995
 
 
 def is_suspect(objective: Objective, information: Floats) -> bool:
@@ -79,7 +80,8 @@ class Diagnosis:
         self.suspect = problem.options.tol > 1e-5 or is_suspect(objective, point.information)
 
     def findings(self) -> list[Finding]:
-        return [*self._separation(), *self._variances(), *self._correlations(), *self._flatness()]
+        found = [*self._separation(), *self._variances(), *self._correlations(), *self._flatness()]
+        return [*found, *self._near_boundary({name for own in found for name in own.flagged})]
 
     def _explain(self, mask: Mask) -> tuple[str, ...]:
         self.unexplained &= ~mask
@@ -106,7 +108,8 @@ class Diagnosis:
                 f"In equation {component.name!r}, the outcome is predicted perfectly on {count:,} "
                 f"rows by the columns of {listing(culprits)} (separation). These coefficients have "
                 "no finite estimate: their values only give the sign. No row was dropped. Remove "
-                "or merge the columns, or set a ridge penalty, alpha > 0."
+                "or merge the columns, or set a ridge penalty, alpha > 0. An instrument that "
+                "rules a treatment out can stay."
             )
             yield Finding(
                 SeparationWarning,
@@ -171,6 +174,17 @@ class Diagnosis:
                 f"{advice}"
             )
             yield Finding(BoundaryWarning, message, names, "boundary")
+
+    def _near_boundary(self, flagged: set[str]) -> Iterator[Finding]:
+        near = self.layout.of_kind("rho") & self.free & (np.abs(self.natural) > _NEAR_BOUNDARY)
+        for position in np.flatnonzero(near).tolist():
+            if (name := self.layout.names[position]) not in flagged:
+                message = (
+                    f"The correlation {name!r} of {self._pair(position)} is "
+                    f"{self.natural[position]:.4f}, very near its boundary. That often means "
+                    "errors that are not normal: if an outcome is skewed, try its logarithm."
+                )
+                yield Finding(BoundaryWarning, message)
 
     def _pair(self, position: int) -> str:
         own = next(c for c in self.system.covariances if (c.rho_positions == position).any())

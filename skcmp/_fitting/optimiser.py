@@ -86,6 +86,7 @@ class _Climb:
             self.refresh(objective.usual_curvature)
         else:
             self.model = Quadratic(metric)
+        self.best = self.point, self.model
 
     def refresh(self, curvature: Curvature) -> None:
         point = self.objective.at(self.point.z, curvature)
@@ -110,7 +111,7 @@ class _Climb:
         confirm: Curvature,
         report: Callable[[Point, float], bool] | None,
     ) -> Search:
-        n_iter, n_close, stalled = 0, 0, False
+        n_iter, n_close, stalled, astray = 0, 0, False, False
         while True:
             if self.decrement < tol and self._unconfirmed(confirm):
                 self.refresh(confirm)
@@ -128,10 +129,19 @@ class _Climb:
             stalled = n_close > _CREEPING_STEPS
             if (report is not None and report(self.point, self.decrement)) or stalled:
                 break
+            if astray := self._is_astray():
+                self.point, self.model = self.best
+                break
         if self._unconfirmed(confirm):
             self.refresh(confirm)
         converged = self.decrement < (max(tol, _GOOD_ENOUGH) if stalled else tol)
-        return Search(self.point, self.model.matrix, n_iter, converged)
+        return Search(self.point, self.model.matrix, n_iter, converged and not astray)
+
+    def _is_astray(self) -> bool:
+        """Whether it has slid downhill, after a gradient that is too rough to be the value's."""
+        if self.point.value > self.best[0].value:
+            self.best = self.point, self.model
+        return self.point.value < self.best[0].value - 4 * max(self.objective.noise, 0.1)
 
     def _unconfirmed(self, confirm: Curvature) -> bool:
         return confirm is not None and self.point.curvature not in (confirm, "hessian")

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skcmp._common import Floats
-from skcmp._fitting.accuracy import QuadratureCheck, SimulationError, more_draws
+from skcmp._fitting.accuracy import SimulationError
 from skcmp._fitting.climb import ROUGH_TOL, Peak, Steps, climb, evaluate_start
 from skcmp._fitting.diagnosis import Diagnosis, flat_directions, is_suspect
 from skcmp._fitting.exploration import Exploration
@@ -19,16 +19,18 @@ from skcmp._fitting.objective import Curvature, Objective, Point
 from skcmp._fitting.optimiser import Quadratic
 from skcmp._fitting.problem import Problem
 from skcmp._fitting.progress import Progress, Relay
+from skcmp._fitting.refinement import Refinement
 from skcmp._model.system import System
 
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """`inverse` is that of the information in z, along the `informed` directions only."""
+    """`inverse` is that of the information in z, along `informed` directions, not `flat` ones."""
 
     objective: Objective
     point: Point
     informed: Floats
+    flat: Floats
     inverse: Floats
     n_iter: int
     converged: bool
@@ -44,16 +46,16 @@ class Fit:
     """One run from starting values to a diagnosed maximum."""
 
     def __init__(self, problem: Problem, progress: Progress, needs_hessian: bool) -> None:
-        self.problem, self.options, self.progress = problem, problem.options, progress
+        self.problem, self.options = problem, problem.options
         relay = Relay(progress, problem.recentring.original)
         self.steps = Steps(problem.objective, problem.system.layout, self.options.max_iter, relay)
         self.confirm: Curvature = "hessian" if needs_hessian else problem.objective.usual_curvature
         self.findings = list(problem.findings)
-        self.simulation_error: SimulationError | None = None
+        self.refinement = Refinement(problem, self.steps)
 
     def run(self, start: Mapping[str, Any]) -> Maximum:
-        peak = self._locate(self.problem.recentring.centred_start(start))
-        peak = self._refine_draws(self._refine_quadrature(peak))
+        peak = self.refinement.run(self._locate(self.problem.recentring.centred_start(start)))
+        self.findings += self.refinement.findings
         peak = self.steps.go_on(peak, self.options.tol, self.confirm)
         assert peak.point.information is not None
         if peak.point.curvature != "hessian" and is_suspect(peak.objective, peak.point.information):
@@ -88,55 +90,6 @@ class Fit:
                 )
         return peak
 
-    def _refine_quadrature(self, peak: Peak) -> Peak:
-        """Too few points can lead a search astray, so one that ends badly begins again."""
-        if not peak.objective.likelihood.approximates_effects() or self.options.re_draws:
-            return peak
-        peak, check = self._raise_points(peak)
-        if not (check.within(10) and peak.search.converged) and self.steps.left > 0:
-            start = np.zeros(peak.objective.space.size)
-            again = climb(peak.objective, start, min(self.steps.left, 50), ROUGH_TOL)
-            if again and again.search.converged and (second := self._check(again)).within(10):
-                peak, check = again, second
-        if not check.within(10):
-            message = (
-                "The quadrature has not settled at "
-                f"quadrature_points={peak.objective.accuracy.points}: more points move the log "
-                f"likelihood by {check.value_change:.2g} and an estimate by "
-                f"{check.largest_move:.2g} standard errors. Raise quadrature_points, try "
-                "re_draws, or use fewer random effects."
-            )
-            self.findings.append(Finding(ConvergenceWarning, message))
-        return peak
-
-    def _check(self, peak: Peak) -> QuadratureCheck:
-        system = self.problem.system
-        return QuadratureCheck.run(system, peak.objective, peak.point, peak.search.metric)
-
-    def _raise_points(self, peak: Peak) -> tuple[Peak, QuadratureCheck]:
-        """Raise the points until more would change nothing, or cost too much."""
-        while not (check := self._check(peak)).within() and check.affordable:
-            self.progress.stage(f"Raising the quadrature points to {check.finer.points}")
-            finer = replace(peak.objective, accuracy=check.finer)
-            peak = self.steps.go_on(peak, ROUGH_TOL, objective=finer)
-            if peak.objective.accuracy is not check.finer:
-                break
-        return peak, check
-
-    def _refine_draws(self, peak: Peak) -> Peak:
-        """Measure the simulation error, and raise automatic draws until it is negligible."""
-        automatic = self.options.auto_draws and self.options.re_draws is None
-        while peak.objective.likelihood.simulates(peak.objective.accuracy):
-            self.simulation_error = error = SimulationError.measure(peak.objective, peak.point.z)
-            finer = more_draws(peak.objective, error, peak.search.metric)
-            if finer is None or not automatic or peak.at_boundary:
-                break
-            self.progress.stage(f"Raising the draws to {finer.rule.n_draws}")
-            peak = self.steps.go_on(peak, 1.0, objective=replace(peak.objective, accuracy=finer))
-            if peak.objective.accuracy is not finer:
-                break
-        return peak
-
     def _conclude(self, peak: Peak) -> Maximum:
         objective, point, converged = peak.objective, peak.point, peak.search.converged
         assert point.information is not None
@@ -155,10 +108,11 @@ class Fit:
             objective,
             point,
             informed,
+            flat,
             inverse,
             n_iter,
             converged,
-            self.simulation_error,
+            self.refinement.simulation_error,
             self.findings,
         )
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcmp._common import Floats, Integers
+from skcmp._common import Floats, Integers, Mask
 from skcmp._inference.results import Estimates
 from skcmp._prediction.quantities import Quantity
 from skcmp._prediction.scene import Scene
@@ -51,15 +51,18 @@ class Delta:
         size = len(estimates.values)
         self.skipped = estimates.cov is None and not required
         self.cov = np.zeros((size, size)) if self.skipped else estimates.covariance()
-        self.doubt = np.where(
-            estimates.flagged(*_NO_ESTIMATE), np.abs(estimates.values) + 1e-3, 0.0
-        )
-        self._probes = self.cov + np.diag(1e-4 * self.doubt**2)
+        lost, flat = estimates.flagged(*_NO_ESTIMATE), estimates.flat
+        self.doubts = np.diag(np.abs(estimates.values) + 1e-3)[:, lost]
+        if flat is not None and estimates.cov is not None and _spans(flat, estimates.cov, lost):
+            # A combination of them, such as an intercept plus a dummy, may have an estimate.
+            kept = lost | ~estimates.flagged()
+            self.cov, self.doubts = estimates.cov * np.outer(kept, kept), flat * lost[:, None]
+        self._probes = self.cov + 1e-4 * self.doubts @ self.doubts.T
 
     def standard_errors(self, result: Linearised) -> Floats:
         """NaN where the result leans on a parameter that has no estimate."""
         variance = np.maximum(((result.gradient @ self.cov) * result.gradient).sum(axis=-1), 0)
-        doubtful = ((result.gradient * self.doubt) ** 2).sum(axis=-1) > 1e-4 * variance
+        doubtful = ((result.gradient @ self.doubts) ** 2).sum(axis=-1) > 1e-4 * variance
         return np.where(doubtful | self.skipped | np.isnan(result.value), np.nan, np.sqrt(variance))
 
     def linearise(
@@ -112,6 +115,11 @@ class Delta:
                 natural = scene.natural.copy()
                 natural[positions] += step * sd * vector
                 yield Direction(positions, scene.perturbed(natural), (vector / sd / step)[:, None])
+
+
+def _spans(flat: Floats, cov: Floats, lost: Mask) -> bool:
+    """Whether every parameter that has no estimate takes part in a flat direction."""
+    return bool(((flat**2).sum(axis=1) > 1e-4 * np.diag(cov))[lost].all())
 
 
 def _along_indices(scene: Scene, sign: float) -> Iterator[Direction]:

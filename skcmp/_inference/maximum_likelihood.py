@@ -50,8 +50,8 @@ def maximum_likelihood(
         cov = None if cov is None else jacobian @ cov @ jacobian.T
         anchor = layout.working(recentring.original(layout.natural(anchor)))
         effects_from = whole_likelihood(system, sample, natural, options.n_jobs)
-    estimates = Estimates(layout, natural, cov, flags_of(findings))
     by_z = jacobian @ (layout.slopes(centred)[:, None] * objective.space.basis)
+    estimates = Estimates(layout, natural, cov, flags_of(findings), by_z @ maximum.flat)
     simulation_se, about_draws = _simulation_error(maximum, by_z, estimates, options)
     quadrature = likelihood.approximates_effects() and accuracy.effect_draws is None
     design = variance.sampling if variance.clustered or system.levels else None

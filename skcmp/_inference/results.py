@@ -23,13 +23,15 @@ class Estimates(NamedTuple):
     """Natural values by `layout`, with their covariance unless that was skipped.
 
     `flags` gives the reason, by name, why a parameter has no ordinary standard error; `cov` is
-    finite there too, but means nothing.
+    finite there too, but means something only across the `flat` directions, (parameters, any),
+    along which the likelihood does not change.
     """
 
     layout: Layout
     values: Floats
     cov: Floats | None
     flags: dict[str, str]
+    flat: Floats | None = None
 
     def flagged(self, *reasons: str) -> Mask:
         """The parameters flagged for one of these reasons, or for any if none is given."""

@@ -8,9 +8,9 @@ import pytest
 import statsmodels.api as sm
 
 from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
-from skcmp.equations import Interval, Linear, OrderedProbit, RankOrderedProbit
-from skcmp.exceptions import IdentificationWarning, SeparationWarning
-from support.assertions import assert_recovers, assert_same_fit, naming, warns_naming
+from skcmp.equations import Interval, Linear, OrderedProbit, Probit, RankOrderedProbit
+from skcmp.exceptions import BoundaryWarning, IdentificationWarning, SeparationWarning
+from support.assertions import assert_recovers, assert_same_fit, fit_recording, naming, warns_naming
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -70,6 +70,19 @@ class TestSeparation:
     def test_a_loose_tolerance_does_not_hide_it(self):
         with warns_naming(SeparationWarning, "y.d"):
             MultivariateProbit(tol=1e-2).fit(X.assign(d=(LATENT > 0) & (q > 1.7)), LATENT > 0)
+
+    def test_one_sided_compliance_keeps_its_standard_errors(self):
+        """It is the model whose treatment equation has only the eligible rows."""
+        data = X.assign(eligible=1 * (z > 0), t=1 * ((z > 0) & (x + u > 0)))
+        data["y"] = LATENT + 0.5 * data["t"] > 0
+        outcome = Probit("y ~ x + t")
+        with warns_naming(SeparationWarning, "t.eligible"):
+            model = GeneralCMP([Probit("t ~ x + eligible"), outcome]).fit(data)
+        same = GeneralCMP([Probit("t ~ x", where="eligible == 1"), outcome])
+        fit_recording(same, data)
+        effects = (own.treatment_effects(data, "t").iloc[:, :2] for own in (model, same))
+        np.testing.assert_allclose(*effects, rtol=1e-3)
+        assert model.margins(data, equation="t")["std_err"].isna().tolist() == [False, True]
 
     def test_it_does_not_leak_into_neweys_other_standard_errors(self):
         data, errors = X.assign(w=z + u, d=1.0 * (CENSORED == 0) * (q > 1)), []
@@ -139,6 +152,12 @@ class TestLabels:
 def test_what_would_be_ignored_is_refused(model, data, words):
     with pytest.raises(ValueError, match=naming(*words)):
         model.fit(data, LATENT > 0)
+
+
+def test_a_correlation_just_short_of_its_boundary():
+    with warns_naming(BoundaryWarning, "rho.a.b", "near"):
+        model = GeneralCMP().fit(X, pd.DataFrame({"a": u, "b": u + 0.06 * e}))
+    assert model.bse_.notna().all()
 
 
 def test_rankings_that_are_all_tied():
