@@ -17,6 +17,8 @@ from skcmp._fitting.objective import Curvature, Objective, Point
 
 _FIRST_RADIUS = 2.0
 _SMALLEST_RADIUS = 1e-9
+#: A last step this short leaves the curvature as it was.
+_NEGLIGIBLE_STEP = 2e-6
 #: Where progress stops, or only creeps for so many steps, a decrement below this has converged.
 _GOOD_ENOUGH, _CREEPING_STEPS = 1e-5, 15
 
@@ -117,7 +119,11 @@ class _Climb:
                 self.refresh(confirm)
             if n_iter >= max_iter or (self.decrement < tol and not self._leave_saddle()):
                 break
-            if self.decrement >= tol and not self._advance():
+            # The outer product costs little beside a gradient, so a likely last step brings it.
+            ahead: Curvature = (
+                "outer" if confirm == "outer" and self.decrement < 300 * tol else None
+            )
+            if self.decrement >= tol and not self._advance(ahead):
                 stalled = self.point.curvature == "hessian"
                 if stalled:
                     break
@@ -146,14 +152,14 @@ class _Climb:
     def _unconfirmed(self, confirm: Curvature) -> bool:
         return confirm is not None and self.point.curvature not in (confirm, "hessian")
 
-    def _advance(self) -> bool:
+    def _advance(self, curvature: Curvature) -> bool:
         """Take one step uphill, shrinking the trust region until there is one."""
         failures = 0
         while self.radius > _SMALLEST_RADIUS:
             step, expected = self.model.step(self.point.gradient, self.radius)
             length = float(np.linalg.norm(step))
             step = self.objective.bend(self.point.z, step)
-            trial = self.objective.at(self.point.z + step)
+            trial = self.objective.at(self.point.z + step, curvature)
             quality = self._gain(trial, step, expected) / expected
             if quality < 0.25:
                 self.radius = length * (0.4 if quality > -1 else 0.2)
@@ -180,6 +186,14 @@ class _Climb:
         return gain
 
     def _accept(self, trial: Point, step: Floats, failures: int) -> None:
+        last, short = self.point, np.abs(step).max() < _NEGLIGIBLE_STEP
+        if (
+            short
+            and last.curvature
+            and self.model.decrement(trial.gradient) < 0.02 * self.decrement
+        ):
+            self.point = trial._replace(information=last.information, curvature=last.curvature)
+            return
         before, change = self.decrement, self.point.gradient - trial.gradient
         self.point, self.since_hessian = trial, self.since_hessian + 1
         fast = self.model.decrement(trial.gradient) < 0.02 * before

@@ -19,7 +19,8 @@ from skcmp._model.system import System
 
 #: Rows in a chunk: enough to hide Python's overhead, few enough to share out and to stay in cache.
 _ROWS_BY_BOX_SIZE = (16_384, 16_384, 16_384, 2_048)
-_SIMULATED_ROWS = 640
+#: Simulated chunks grow with the sample, once there are enough of them to share out.
+_SIMULATED_ROWS, _MOST_SIMULATED_CELLS, _ENOUGH_CHUNKS = 640, 16_384, 16
 _ROWS_BY_EFFECTS = (0, 4_096, 1_024)
 _ROWS_WITH_MANY_EFFECTS = 256
 _BLOCKS_IN_A_CHUNK = 32
@@ -49,15 +50,18 @@ def row_chunks(makers: Iterable[BlockMaker], rows: Integers) -> list[Chunk]:
     pending: list[Block] = []
     for block in (block for maker in makers for block in _row_blocks(maker, rows)):
         pending.append(block)
-        load = sum(len(own.rows) / _chunk_rows(own) for own in pending)
+        load = sum(len(own.rows) / _chunk_rows(own, len(rows)) for own in pending)
         if load > 0.5 or len(pending) == _BLOCKS_IN_A_CHUNK:
             chunks.append(RowChunk(tuple(pending)))
             pending = []
     return [*chunks, RowChunk(tuple(pending))] if pending else chunks
 
 
-def _chunk_rows(block: Block) -> int:
-    return _ROWS_BY_BOX_SIZE[block.n_boxed] if block.n_boxed < 4 else _SIMULATED_ROWS
+def _chunk_rows(block: Block, n_rows: int) -> int:
+    if block.n_boxed < 4:
+        return _ROWS_BY_BOX_SIZE[block.n_boxed]
+    grown = min(-(-n_rows // _ENOUGH_CHUNKS), _MOST_SIMULATED_CELLS // block.n_boxed)
+    return max(grown, _SIMULATED_ROWS)
 
 
 def _row_blocks(maker: BlockMaker, rows: Integers) -> Iterator[Block]:
@@ -66,10 +70,10 @@ def _row_blocks(maker: BlockMaker, rows: Integers) -> Iterator[Block]:
         first = maker.block(own[: _SIMULATED_ROWS * 2])
         if first is None:
             continue
-        if len(own) <= min(len(first.rows), _chunk_rows(first)):
+        if len(own) <= min(len(first.rows), _chunk_rows(first, len(rows))):
             yield first
             continue
-        for part in np.array_split(own, -(-len(own) // _chunk_rows(first))):
+        for part in np.array_split(own, -(-len(own) // _chunk_rows(first, len(rows)))):
             block = maker.block(part)
             assert block is not None
             yield block
