@@ -64,6 +64,7 @@ def main():
     ten_times_the_rows(probits, 10_000)
     second_core(heckman, 1_000, 50)
     second_core(probits, 30_000, 3)
+    second_core(probits, 80_000, 3)
     largest(1_000_000)
 
 
