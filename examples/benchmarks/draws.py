@@ -27,10 +27,10 @@ def against_many_draws(n_rows, many):
     fine = MultivariateProbit(FEATURES, n_draws=many, random_state=1, start=automatic.params_)
     fine.fit(X, y)
     print(f"{n_rows:,} rows against {many:,} draws: largest error, in standard errors")
-    for n_draws in (5, 16, 64, "auto"):
-        fit = MultivariateProbit(FEATURES, n_draws=n_draws).fit(X, y)
+    fixed = [MultivariateProbit(FEATURES, n_draws=count).fit(X, y) for count in (5, 16, 64)]
+    for fit in (*fixed, automatic):
         error = ((fit.params_ - fine.params_) / fine.bse_).abs().max()
-        print(f"  n_draws={n_draws!r} ({fit.n_draws_}): {error:.3f}")
+        print(f"  n_draws={fit.n_draws!r} ({fit.n_draws_}): {error:.3f}")
 
 
 def main():

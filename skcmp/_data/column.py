@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcmp._common import Floats, Integers, Mask, listing
+from skcmp._common import Floats, Integers, Mask, check_limit, listing
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
@@ -93,6 +93,12 @@ class Column:
             return self.labels[values.astype(np.intp)]
         self.numbers()
         return values.astype(_NUMBER_TYPES[self.kind])
+
+    def levels(self) -> np.ndarray:
+        """As `distinct`, for labels that each get parameters of their own, and so are limited."""
+        labels = self.distinct()
+        check_limit("levels of one outcome", len(labels), f"Group the values of {self.name!r}.")
+        return labels
 
     def positions(self, levels: np.ndarray) -> Integers:
         """Each row's position in `levels`; -1 where it is missing or not among them."""

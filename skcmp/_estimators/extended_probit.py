@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import ClassifierTags, Tags
 
-from skcmp._common import check_flag, check_limit, listing
+from skcmp._common import check_flag, listing
 from skcmp._data.column import Column
 from skcmp._data.expression import Expression, quote, sum_of
 from skcmp._data.table import Table
@@ -202,9 +202,7 @@ class ExtendedProbit(Estimator):
         for column in (*joining, *([treatment] if treatment else [])):
             table.require(column, "ExtendedProbit")
         if treatment is not None and not self.interact:
-            n_levels = len(table[treatment].distinct())
-            check_limit("levels of one outcome", n_levels, f"Group the values of {treatment!r}.")
-            joining[treatment] = n_levels > 2
+            joining[treatment] = len(table[treatment].levels()) > 2
         if self.features is None and self._auxiliary():
             raise ValueError(
                 "features is required once there are other equations, so that instruments stay "

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Floats, Integers
-from skcmp._model.layout import Covariance
+from skcmp._model.layout import Covariance, correlation_matrix
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 
@@ -21,11 +21,6 @@ from skcmp._model.system import System
 _SIGMA_FLOOR = 1e-7
 #: Steps are bent once an eigenvalue is below this.
 _BEND_BELOW = 0.05
-
-
-def _matrix(values: Floats, positions: Integers) -> Floats:
-    """A correlation matrix from the parameters at `positions`; -1 is the diagonal, or a zero."""
-    return np.append(values, 0.0)[positions] + np.eye(len(positions))
 
 
 class Spectrum(NamedTuple):
@@ -67,7 +62,7 @@ class Barrier:
         """One for each block that has an eigenvalue `below` some value."""
         rho = np.tanh(working)
         for covariance in self.covariances:
-            whole = _matrix(rho, covariance.rho_positions)
+            whole = covariance.correlation(rho)
             if 2 - np.abs(whole).sum(axis=1).max() > below:  # Gershgorin's bound
                 continue
             if len(covariance.blocks) > 2 and np.linalg.eigvalsh(whole)[0] > below:
@@ -114,7 +109,7 @@ class Barrier:
         for _ in range(6 if targets else 0):
             moved, slopes, gaps = working + basis @ step, [], []
             for positions, wanted in targets:
-                values, vectors = np.linalg.eigh(_matrix(np.tanh(moved), positions))
+                values, vectors = np.linalg.eigh(correlation_matrix(np.tanh(moved), positions))
                 slopes.append(Spectrum(values, vectors[:, : len(wanted)], positions).slopes(moved))
                 gaps.append(np.maximum(wanted - values[: len(wanted)], 0))
             gap = np.concatenate(gaps)
@@ -127,7 +122,8 @@ class Barrier:
         """The least that low eigenvalues may be: none falls tenfold, or far into the barrier."""
         linear = np.tanh(working) + (1 - np.tanh(working) ** 2) * change
         for values, vectors, positions in self.spectra(working, _BEND_BELOW):
-            first_order = np.linalg.eigvalsh(vectors.T @ _matrix(linear, positions) @ vectors)
+            moved = correlation_matrix(linear, positions)
+            first_order = np.linalg.eigvalsh(vectors.T @ moved @ vectors)
             floor = np.clip(0.9 * self.threshold, 0.1 * values, 0.9 * values)
             yield positions, np.maximum(np.minimum(first_order, self.threshold), floor)
 

@@ -70,7 +70,9 @@ def first_stage_f(
     outcomes = [data.rows.pick(own, rows) for data, own in numbers if own is not None]
     table = np.array([*(term.values(sample, rows) for term in terms), *outcomes])
     white = _whitened(table[: len(terms)], weights)
-    products = np.cov(table, aweights=weights, ddof=0)[:, len(terms) :]
+    table -= np.average(table, axis=1, weights=weights)[:, None]
+    shares = 1 / len(rows) if weights is None else weights / weights.sum()
+    products = table @ (table[len(terms) :] * shares).T
     explained = white.matrix.T @ products[: len(terms)]
     by_excluded = explained[len(exogenous) :]
     mix = np.append(1.0, -np.linalg.lstsq(by_excluded[:, 1:], by_excluded[:, 0], rcond=None)[0])

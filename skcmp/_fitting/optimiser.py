@@ -186,17 +186,12 @@ class _Climb:
         return gain
 
     def _accept(self, trial: Point, step: Floats, failures: int) -> None:
-        last, short = self.point, np.abs(step).max() < _NEGLIGIBLE_STEP
-        if (
-            short
-            and last.curvature
-            and self.model.decrement(trial.gradient) < 0.02 * self.decrement
-        ):
+        last, before = self.point, self.decrement
+        fast = self.model.decrement(trial.gradient) < 0.02 * before
+        if fast and last.curvature and np.abs(step).max() < _NEGLIGIBLE_STEP:
             self.point = trial._replace(information=last.information, curvature=last.curvature)
             return
-        before, change = self.decrement, self.point.gradient - trial.gradient
         self.point, self.since_hessian = trial, self.since_hessian + 1
-        fast = self.model.decrement(trial.gradient) < 0.02 * before
         usual = self.objective.usual_curvature
         if not fast and (
             usual == "hessian" or self.since_hessian > max(8, self.objective.hessian_cost // 2)
@@ -205,7 +200,7 @@ class _Climb:
         elif not fast and before > len(step) and (failures or self.since_hessian <= 2):
             self.refresh("outer")
         else:
-            self.model = Quadratic(_bfgs(self.model.matrix, step, change))
+            self.model = Quadratic(_bfgs(self.model.matrix, step, last.gradient - trial.gradient))
 
     def _leave_saddle(self) -> bool:
         """Where the gradient vanishes but the surface curves up, step along that direction."""

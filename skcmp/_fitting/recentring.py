@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcmp._common import Floats, Integers, Mask, is_number, listing
+from skcmp._common import Floats, Integers, is_number, listing
 from skcmp._fitting.constraints import working_equalities
 from skcmp._fitting.options import Options
 from skcmp._model.layout import Covariance
 from skcmp._model.sample import OutcomeData, Sample
-from skcmp._model.system import RandomLevel, System
+from skcmp._model.system import System
 
 #: A column is centred if its mean is more than this many standard deviations from zero.
 _FAR = 3.0
@@ -78,7 +78,7 @@ class _SlopeShift(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Recentring:
-    """The shifts that apply. With none, every method leaves its argument as it is."""
+    """The shifts that apply. With none, nothing is changed."""
 
     system: System
     shifts: list[_ScaleShift | _SlopeShift]
@@ -127,10 +127,8 @@ class Recentring:
 
     def jacobian(self, natural: Floats) -> Floats:
         """The derivative of `original`, by complex steps, which lose no digits."""
-        identity = np.eye(len(natural))
-        if not self.shifts:
-            return identity
-        return np.array([self.original(natural + 1e-30j * row).imag for row in identity]).T / 1e-30
+        steps = 1e-30j * np.eye(len(natural))
+        return np.array([self.original(natural + step).imag for step in steps]).T / 1e-30
 
     def check_representable(self, natural: Floats) -> None:
         for shift in (own for own in self.shifts if isinstance(own, _ScaleShift)):
@@ -187,19 +185,15 @@ def _index_powers(system: System, k: int) -> Floats:
         powers[[*system.indices[j].positions, *system.indices[j].links.values()]] += 1.0
         powers[[index.links[j] for index in system.indices if j in index.links]] -= 1.0
         for level in system.levels:
-            powers[level.covariance.sd_positions[_members(level, j)]] = 1.0
+            powers[level.covariance.sd_positions[level.moving(j)]] = 1.0
     return powers[:-1]
-
-
-def _members(level: RandomLevel, dimension: int) -> Mask:
-    return np.array([effect.dimension == dimension for effect in level.effects])
 
 
 def _slope_shifts(system: System, sample: Sample) -> Iterator[_SlopeShift]:
     """For slopes whose random intercept is free to correlate with all that they do, and them."""
     places = [(level, a) for level in system.levels for a in range(len(level.effects))]
     for column, (level, slope) in enumerate(places):
-        first = int(_members(level, level.effects[slope].dimension).argmax())
+        first = int(level.moving(level.effects[slope].dimension).argmax())
         if level.effects[first].row > 0 or first == slope:
             continue
         free = (level.covariance.rho_positions >= 0) | np.eye(len(level.effects), dtype=bool)

@@ -7,7 +7,6 @@ import numpy as np
 from skcmp._common import Mask, listing
 from skcmp._fitting.findings import Finding
 from skcmp._model.sample import Sample
-from skcmp._model.specification import reachable
 from skcmp._model.system import System
 from skcmp.equations import Tobit
 from skcmp.equations._outcome import read_limits
@@ -96,10 +95,8 @@ def _tied_to(system: System, k: int, live: Mask) -> list[int]:
     """The other equations whose latent outcomes are correlated with that of equation k."""
 
     def sources(i: int) -> set[int]:
-        indices = system.indices
-        own = system.components[i].dimensions.tolist()
-        linked = reachable(own, lambda j: indices[j].links | indices[j].absorbed)
-        return {indices[j].owner for j in linked}
+        linked = system.linked(system.components[i].dimensions.tolist())
+        return {system.indices[j].owner for j in linked}
 
     def tied(i: int) -> bool:
         pairs = ((a, b) for a in sources(i) for b in sources(k))

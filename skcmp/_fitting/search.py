@@ -140,7 +140,7 @@ def _signed_by(system: System, j: int) -> tuple[list[int], list[int]]:
     index = system.indices[j]
     others = [*index.slopes, *index.links.values()]
     for level in system.levels:
-        own = np.array([effect.dimension == j for effect in level.effects])
+        own = level.moving(j)
         mixed = level.covariance.rho_positions[np.ix_(own, ~own)]
         others += mixed[mixed >= 0].tolist()
     return [other.links[j] for other in system.indices if j in other.links], others

@@ -32,25 +32,25 @@ def maximum_likelihood(
     start: Mapping[str, Any],
     progress: Progress,
 ) -> Results:
-    problem, layout = Problem(system, sample, options), system.layout
-    maximum, recentring = (
-        Fit(problem, progress, variance.needs_hessian).run(start),
-        problem.recentring,
-    )
+    problem = Problem(system, sample, options)
+    maximum = Fit(problem, progress, variance.needs_hessian).run(start)
+    layout, recentring = system.layout, problem.recentring
     objective, centred = maximum.objective, layout.natural(maximum.working)
     likelihood, accuracy = objective.likelihood, objective.accuracy
     recentring.check_representable(centred)
-    natural, jacobian = recentring.original(centred), recentring.jacobian(centred)
+    natural = recentring.original(centred)
     if options.max_iter == 0:
         natural[[layout.spellings[name] for name in start]] = list(start.values())
     cov, about_replicates = variance.estimate(maximum, layout, options, progress)
     findings = [*variance.findings, *maximum.findings, *about_replicates]
     anchor, effects_from = problem.anchor, (likelihood, objective.parameters(maximum.point.z))
+    by_z = layout.slopes(centred)[:, None] * objective.space.basis
     if recentring.shifts:
-        cov = None if cov is None else jacobian @ cov @ jacobian.T
+        jacobian = recentring.jacobian(centred)
+        by_z, cov = jacobian @ by_z, None if cov is None else jacobian @ cov @ jacobian.T
         anchor = layout.working(recentring.original(layout.natural(anchor)))
+    if recentring.shifts and system.levels:
         effects_from = whole_likelihood(system, sample, natural, options.n_jobs)
-    by_z = jacobian @ (layout.slopes(centred)[:, None] * objective.space.basis)
     estimates = Estimates(layout, natural, cov, flags_of(findings), by_z @ maximum.flat)
     simulation_se, about_draws = _simulation_error(maximum, by_z, estimates, options)
     quadrature = likelihood.approximates_effects() and accuracy.effect_draws is None

@@ -31,8 +31,8 @@ def refuse_weights(sample: Sample) -> None:
 
 
 def doubt_frequencies(sample: Sample) -> list[Finding]:
-    fractional = any((own % 1).any() for own in _weight_layers(sample))
-    if sample.given_weights.kind != "frequency" or not fractional:
+    layers = _weight_layers(sample) if sample.given_weights.kind == "frequency" else []
+    if not any((own % 1).any() for own in layers):
         return []
     message = (
         "The weights are not whole numbers, but weight_type='frequency' counts them as "
@@ -44,10 +44,10 @@ def doubt_frequencies(sample: Sample) -> list[Finding]:
 
 def doubt_rescaling(sample: Sample) -> list[Finding]:
     """Weights that differ only between groups are all 1 once they are rescaled within them."""
-    given, used = sample.given_weights, sample.weights_on(sample.used)
-    if sample.grouping is None or given.levels or given.rows is None or used is None:
+    given, used = sample.given_weights, sample.used
+    if sample.grouping is None or given.levels or given.rows is None or sample.weights is None:
         return []
-    if not (np.allclose(used, 1.0) and np.ptp(given.rows[sample.used]) > 0):
+    if not (np.allclose(sample.weights[used], 1.0) and np.ptp(given.rows[used]) > 0):
         return []
     message = (
         f"sample_weight has no effect: {given.kind} weights are rescaled within each group of the "

@@ -14,7 +14,6 @@ from skcmp._common import Floats, Integers, check_limit
 from skcmp._likelihood.block import Block, Box, Channel, Effects, Errors, Factor
 from skcmp._model.patterns import split_by_pattern
 from skcmp._model.sample import Sample
-from skcmp._model.specification import reachable
 from skcmp._model.system import System
 from skcmp.equations._outcome import Form
 
@@ -122,13 +121,13 @@ class BlockMaker:
 
     def _dimensions(self, pieces: list[Piece]) -> list[int]:
         """The latent variables that the pieces involve, directly or through links."""
-        components, indices = self.system.components, self.system.indices
+        components = self.system.components
         own = [
             int(j)
             for p in pieces
             for j in components[p.equation].dimensions[p.transform.any(axis=0)]
         ]
-        return sorted(reachable(own, lambda j: indices[j].links | indices[j].absorbed))
+        return sorted(self.system.linked(own))
 
     def _factor(
         self, sides: tuple[Side, ...], dimensions: list[int], cuts: dict[int, int]

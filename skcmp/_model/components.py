@@ -85,8 +85,7 @@ def _design(own: Specification, dimension: Dimension, table: Table) -> Design:
 
 
 def _levels(column: str, table: Table) -> np.ndarray:
-    levels = table[column].distinct()
-    check_limit("levels of one outcome", len(levels), f"Group the values of {column!r}.")
+    levels = table[column].levels()
     table[column].refuse_unclean_labels()
     return levels
 

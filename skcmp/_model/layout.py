@@ -17,6 +17,11 @@ DEVIATIONS = ("sigma", "sd")
 CORRELATIONS = ("rho", "corr")
 
 
+def correlation_matrix(values: Floats, positions: Integers) -> Floats:
+    """A correlation matrix from the parameters at `positions`; -1 is the diagonal, or a zero."""
+    return np.append(values, 0.0)[positions] + np.eye(len(positions))
+
+
 class Layout:
     """Each parameter has a name, the equation that it belongs to ("" for none), and a kind.
 
@@ -118,7 +123,7 @@ class Covariance:
 
     def correlation(self, natural: Floats) -> Floats:
         """With 0 for a pair that is not `known`."""
-        return np.append(natural, 0.0)[self.rho_positions] + np.eye(len(self.names))
+        return correlation_matrix(natural, self.rho_positions)
 
     def matrix(self, natural: Floats) -> Floats:
         sd = self.sd(natural)

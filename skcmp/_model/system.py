@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skcmp._common import Floats, Integers, listing
+from skcmp._common import Floats, Integers, Mask, listing
 from skcmp._data.design import Design
 from skcmp._data.table import Table
 from skcmp._model.layout import Covariance, Layout
@@ -112,6 +112,10 @@ class RandomLevel:
     effects: tuple[Effect, ...]
     covariance: Covariance
 
+    def moving(self, dimension: int) -> Mask:
+        """Which of the effects move this latent variable."""
+        return np.array([effect.dimension == dimension for effect in self.effects])
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -168,6 +172,10 @@ class System:
     def upstream(self, indices: Iterable[int]) -> set[int]:
         """These equations, their causes, and so on."""
         return reachable(list(indices), self.causes)
+
+    def linked(self, dimensions: list[int]) -> set[int]:
+        """These latent variables, and all that enter them through links, absorbed ones included."""
+        return reachable(dimensions, lambda j: self.indices[j].links | self.indices[j].absorbed)
 
     def modelling(self, columns: Iterable[str]) -> set[int]:
         return {index for column in columns for index in self.modelled.get(column, ())}

@@ -102,7 +102,9 @@ class Expansion:
     def _refuse_truncated_effects(self, steps: list[Step]) -> None:
         """A fit truncates given the random effects, which a scene has already integrated out."""
         system = self.scene.system
-        for k in (k for step in steps for k in step.variable.members if self.sampled):
+        if not (self.sampled and system.levels):
+            return
+        for k in (k for step in steps for k in step.variable.members):
             own = system.specifications[k]
             related = (system.specifications[i] for i in system.upstream([k]))
             if own.equation.truncation and any(other.random for other in related):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skcmp._common import Floats, Integers, check_flag, check_limit, label_text, listing
+from skcmp._common import Floats, Integers, check_flag, label_text, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._alternatives import AlternativesEquation, AlternativesOutcome
@@ -111,8 +111,7 @@ class MultinomialProbit(AlternativesEquation):
 
     @staticmethod
     def _labels_in(column: Column) -> np.ndarray:
-        labels = column.distinct()
-        check_limit("levels of one outcome", len(labels), f"Group the values of {column.name!r}.")
+        labels = column.levels()
         column.refuse_unclean_labels()
         if len(labels) < 2:
             raise ValueError(f"The choice {column.name!r} has only one class, {listing(labels)}.")
