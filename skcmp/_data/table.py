@@ -61,8 +61,6 @@ class Table:
                 "X came as an array without names: give positions (x0, x1, ... in a formula), or, "
                 'in a Pipeline, call set_output(transform="pandas").'
             )
-        if re.search(r" [+*] |\w\(", name):
-            return "This option takes a list of columns; for a formula, use GeneralCMP."
         advice = nearest(name, self._sources)
         for sign, cause in _MISREAD_HEADERS:
             if odd := [other for other in self._sources if re.search(sign, other)]:
@@ -118,6 +116,11 @@ class Table:
             for item in items
         ]
         for name in names:
+            if self.named and name not in self and re.search(r" [+*] |\w\(", name):
+                raise ValueError(
+                    f"{option} needs the column {name!r}, which is not in the data. This option "
+                    "takes a list of columns; for a formula, use GeneralCMP."
+                )
             self.require(name, option)
         _refuse_repeats(names, option)
         return names

@@ -111,7 +111,7 @@ class TestLimits:
         assert_same_fit(model, HeckmanSelection(["x"]).fit(X, SELECTED))
 
     def test_a_cut_that_is_fixed_far_from_its_start(self):
-        data = X.assign(o=np.digitize(LATENT, [-2, -1, 0]), one=1.0)
+        data = X.assign(o=np.digitize(LATENT, [-2, -1, 0]))
         model = GeneralCMP([OrderedProbit("o ~ x")], constraints="cut.o.1 = 0").fit(data)
         assert model.converged_
         assert (np.diff(model.params_.filter(like="cut")) > 0).all()
@@ -146,6 +146,8 @@ class TestLabels:
             ["c", "text"],
         ),
         (ExtendedProbit(["x"], treatment="z", interact=False), X, ["z", "limit"]),
+        (MultivariateProbit("x + z"), X, ["features", "GeneralCMP"]),
+        (GeneralCMP([Linear("y ~ `log(w)`")]), X.assign(**{"log(v)": z}), ["nearest", "'log(v)'"]),
         (GeneralCMP(), pl.from_pandas(X).lazy(), ["collect"]),
     ],
 )
