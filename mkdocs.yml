@@ -22,7 +22,6 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            docstring_options: {warnings: false}
             force_inspection: true  # Docstrings are completed at import.
             filters: ["!^_"]
             show_bases: false

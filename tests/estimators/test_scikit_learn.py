@@ -132,6 +132,7 @@ def test_keywords_pass_through_a_pipeline(model, routing):
 def test_coefficients_are_those_of_linear_regression(features, target):
     fit, peer = GeneralCMP().fit(features, target), LinearRegression().fit(features, target)
     assert (fit.coef_.shape, np.shape(fit.intercept_)) == (peer.coef_.shape, peer.intercept_.shape)
+    assert np.result_type(fit.coef_) == np.result_type(fit.intercept_) == peer.coef_.dtype
     assert_allclose(fit.coef_, peer.coef_, atol=1e-6)
     assert_allclose(fit.intercept_, peer.intercept_, atol=1e-6)
 

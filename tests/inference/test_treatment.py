@@ -178,14 +178,14 @@ class TestExogenous:
 def test_standard_errors_agree_with_a_bootstrap_that_refits():
     data, (u, e) = draws([[1, 0.5], [0.5, 1]], 1000)
     data["t"] = 1 * (data.z + u > 0)
-    data["y"] = 1 * (0.5 * data.x + 0.7 * data.t + e > 0)
-    equations = [Probit("t ~ z"), Probit("y ~ x + t")]
+    data["y"] = (0.5 * data.x + 0.7 * data.t + e).clip(lower=0)
+    equations = [Probit("t ~ z"), Tobit("y ~ x + t", left=0)]
 
     def tables(model):
         return pd.concat([model.margins(data, features=["x"]), model.treatment_effects(data, "t")])
 
     model, generator = GeneralCMP(equations).fit(data), np.random.default_rng(1)
     refit = GeneralCMP(equations, start=model.params_, cov_type=None, tol=1e-4)
-    counts = generator.multinomial(len(data), np.full(len(data), 1 / len(data)), 200)
+    counts = generator.multinomial(len(data), np.full(len(data), 1 / len(data)), 300)
     estimates = [tables(refit.fit(data, sample_weight=own)).estimate for own in counts]
     np.testing.assert_allclose(tables(model).std_err, np.std(estimates, axis=0), rtol=0.1)

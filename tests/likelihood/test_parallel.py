@@ -158,7 +158,7 @@ def test_a_custom_backend_gets_even_a_small_fit():
             Counting.calls += 1
 
     X, y = selection_sample(100)
-    model = HeckmanSelection(["x"], engine="numpy", constraints="rho.selection.y = 0.5")
+    model = HeckmanSelection(["x"], constraints="rho.selection.y = 0.5")
     with joblib.parallel_config(backend=Counting(), n_jobs=2):
         shared = clone(model).fit(X, y)
     assert Counting.calls > shared.n_iter_
@@ -171,10 +171,7 @@ def test_processes_give_the_same_bits(probits, eager):
         assert os.getpid() not in Workers([0], None).map(lambda _: os.getpid())
         assert_identical(clone(SIMULATED).fit(X, y), serial)
     X, y = selection_sample(200)
-    model, clusters = (
-        HeckmanSelection(["x"], engine="numpy", cov_type="jackknife"),
-        np.arange(200) % 10,
-    )
+    model, clusters = HeckmanSelection(["x"], cov_type="jackknife"), np.arange(200) % 10
     shared = clone(model).set_params(n_jobs=2).fit(X, y, clusters=clusters)
     assert_identical(shared, model.fit(X, y, clusters=clusters))
 
@@ -209,10 +206,10 @@ def test_dask_gets_a_fit_of_one_chunk_and_its_rows_once(client, times_sent):
     X, y = selection_sample(200)
     before = tasks_done(client)
     with joblib.parallel_config(backend="dask"):
-        model = HeckmanSelection(["x"], engine="numpy").fit(X, y)
+        model = HeckmanSelection(["x"]).fit(X, y)
     assert tasks_done(client) - before > model.n_iter_ > 2
     assert set(times_sent.values()) == {1}
-    assert_identical(model, HeckmanSelection(["x"], engine="numpy").fit(X, y))
+    assert_identical(model, HeckmanSelection(["x"]).fit(X, y))
     gc.collect()
     deadline = time.monotonic() + 30
     while client.cluster.scheduler.tasks and time.monotonic() < deadline:
@@ -222,7 +219,7 @@ def test_dask_gets_a_fit_of_one_chunk_and_its_rows_once(client, times_sent):
 
 def test_dask_runs_the_bootstrap(client, times_sent, monkeypatch):
     X, y = selection_sample(200)
-    model, selected = MultivariateProbit(cov_type="bootstrap", engine="numpy"), y.notna()
+    model, selected = MultivariateProbit(cov_type="bootstrap"), y.notna()
     monkeypatch.setattr(resampling, "BOOTSTRAP_REPLICATES", 20)
     local = clone(model).fit(X, selected)
     monkeypatch.delattr(RowChunk, "reweighted")  # Only the workers can make a replicate now.
@@ -233,7 +230,7 @@ def test_dask_runs_the_bootstrap(client, times_sent, monkeypatch):
 
 def test_cross_validation_on_dask_keeps_each_fit_on_its_worker(client):
     X, y = selection_sample(200)
-    model, before = HeckmanSelection(["x"], engine="numpy"), tasks_done(client)
+    model, before = HeckmanSelection(["x"]), tasks_done(client)
     with joblib.parallel_config(backend="dask"):
         scores = cross_val_score(model, X, y, cv=2, n_jobs=-1)
     assert tasks_done(client) == before
