@@ -19,10 +19,11 @@ PACKAGE = Path(skcmp.__file__).parent
 LAYERS = [
     "__init__",
     *("metrics", "model_selection", "plotting", "datasets"),
-    *("_estimators", "_twostep", "_inference", "_prediction", "_fitting", "_model", "_likelihood"),
-    *("equations", "_data", "normal", "_common", "exceptions"),
+    *("_estimators", "_postestimation", "_twostep", "_estimation", "_prediction", "_diagnostics"),
+    *("_model", "_optimise", "equations", "_likelihood", "_parameters"),
+    *("_data", "_options", "_reporting", "_parallel", "normal", "_common", "exceptions"),
 ]
-ARRAYS_ONLY = ("_likelihood", "normal")
+ARRAYS_ONLY = ("_likelihood", "_optimise", "normal")
 
 ESTIMATORS = "ExtendedProbit GeneralCMP HeckmanSelection IVTobit MultivariateProbit"
 PUBLIC = {

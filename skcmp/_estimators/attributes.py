@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skcmp._common import Mask
-from skcmp._inference.results import Results
+from skcmp._estimation.results import Results
 
 
 def public_attributes(results: Results) -> dict[str, Any]:

@@ -18,22 +18,22 @@ from sklearn.utils.validation import check_is_fitted
 from skcmp._common import Floats, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table, read_features, read_targets, read_vector
+from skcmp._estimation.maximum_likelihood import maximum_likelihood
+from skcmp._estimation.results import Results, prediction_model
+from skcmp._estimation.vcov import Variance
 from skcmp._estimators.attributes import linear_attributes, public_attributes
 from skcmp._estimators.callbacks import CallbackProgress, CallbackSupportMixin, with_callbacks
 from skcmp._estimators.documentation import complete_docstring
-from skcmp._fitting.findings import Finding, announce
-from skcmp._fitting.options import Options
-from skcmp._fitting.progress import Progress
-from skcmp._inference.features import Feature, describe_features
-from skcmp._inference.maximum_likelihood import maximum_likelihood
-from skcmp._inference.results import Results, prediction_model
-from skcmp._inference.variance import Variance
-from skcmp._likelihood.parallel import one_thread
 from skcmp._model.build import learn_system
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._model.weights import Weights, check_weights
-from skcmp._prediction.scene import Model
+from skcmp._options import Options
+from skcmp._parallel.workers import one_thread
+from skcmp._postestimation.features import Feature, describe_features
+from skcmp._prediction.distribution import Model
+from skcmp._reporting.findings import Finding, announce
+from skcmp._reporting.progress import Progress
 from skcmp.equations._equation import Equation
 
 

@@ -9,7 +9,7 @@ from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRouter
 
 from skcmp._common import Floats
-from skcmp._fitting.progress import Progress
+from skcmp._reporting.progress import Progress
 
 try:
     from sklearn.callback import CallbackSupportMixin, with_callbacks

@@ -14,18 +14,18 @@ from skcmp._common import Floats, Mask, check_choice, is_number, listing
 from skcmp._data.column import Column
 from skcmp._data.expression import quote
 from skcmp._data.table import Table
+from skcmp._estimation.results import Results
+from skcmp._estimation.vcov import Variance
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.writing import features_by_outcome, formula
-from skcmp._fitting.findings import Finding
-from skcmp._fitting.options import Options
-from skcmp._fitting.progress import Progress
-from skcmp._inference.results import Results
-from skcmp._inference.variance import Variance
 from skcmp._model.sample import Sample
 from skcmp._model.specification import Specification
 from skcmp._model.system import System
+from skcmp._options import Options
 from skcmp._prediction.events import Variable
 from skcmp._prediction.quantities import Quantity
+from skcmp._reporting.findings import Finding
+from skcmp._reporting.progress import Progress
 from skcmp._twostep.estimate import two_step
 from skcmp._twostep.method import refuse_options
 from skcmp._twostep.selection import Selection

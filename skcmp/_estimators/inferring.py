@@ -8,18 +8,18 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skcmp._data.table import Table
+from skcmp._estimation.results import Results
 from skcmp._estimators.base import SystemEstimator, read_weights, row_index
 from skcmp._estimators.predicting import PredictingEstimator
-from skcmp._inference.delta import Delta
-from skcmp._inference.hypotheses import ChiSquareTest, lr_test, wald_test
-from skcmp._inference.margins import Margins
-from skcmp._inference.reduced_form import reduced_form
-from skcmp._inference.results import Results
-from skcmp._inference.summary import Summary
-from skcmp._inference.tables import parameter_table
-from skcmp._inference.treatment import treatment_effects
 from skcmp._model.build import read_sample
 from skcmp._model.weights import Weights
+from skcmp._postestimation.delta import Delta
+from skcmp._postestimation.hypotheses import ChiSquareTest, lr_test, wald_test
+from skcmp._postestimation.margins import Margins
+from skcmp._postestimation.reduced_form import reduced_form
+from skcmp._postestimation.summary import Summary
+from skcmp._postestimation.tables import parameter_table
+from skcmp._postestimation.treatment import treatment_effects
 from skcmp._prediction.events import Variable, find_variable
 from skcmp._prediction.scoring import gradients
 

@@ -9,15 +9,15 @@ from sklearn.utils import RegressorTags, Tags
 
 from skcmp._common import Floats, check_choice, listing
 from skcmp._data.table import Table
+from skcmp._estimation.results import Results
+from skcmp._estimation.vcov import Variance
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.writing import default_features, formula, only_outcome
-from skcmp._fitting.options import Options
-from skcmp._fitting.progress import Progress
-from skcmp._inference.results import Results
-from skcmp._inference.variance import Variance
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
-from skcmp._prediction.scene import Scene
+from skcmp._options import Options
+from skcmp._prediction.distribution import Scene
+from skcmp._reporting.progress import Progress
 from skcmp._twostep.estimate import two_step
 from skcmp._twostep.method import refuse_options
 from skcmp._twostep.newey import Newey

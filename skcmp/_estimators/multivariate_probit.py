@@ -14,7 +14,7 @@ from skcmp._data.table import Table
 from skcmp._estimators.base import row_index
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.writing import features_by_outcome, formula
-from skcmp._prediction.scene import Scene
+from skcmp._prediction.distribution import Scene
 from skcmp.equations import Probit
 
 

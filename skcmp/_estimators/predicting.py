@@ -10,13 +10,13 @@ import pandas as pd
 from skcmp._common import Floats, Mask
 from skcmp._data.table import Table
 from skcmp._estimators.base import SystemEstimator, read_weights, row_index
-from skcmp._fitting.options import random_generator
-from skcmp._inference.delta import Delta
 from skcmp._model.build import read_sample
 from skcmp._model.weights import Weights
+from skcmp._options import random_generator
+from skcmp._postestimation.delta import Delta
+from skcmp._prediction.distribution import Scene
 from skcmp._prediction.events import Variable, find_variable
 from skcmp._prediction.quantities import Quantity, event_probability, prediction
-from skcmp._prediction.scene import Scene
 from skcmp._prediction.scoring import log_likelihoods
 from skcmp._prediction.simulation import simulate
 

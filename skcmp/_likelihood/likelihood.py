@@ -16,7 +16,7 @@ from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.chunk import Chunk, Total, Units, gather
 from skcmp._likelihood.groups import GroupChunk
-from skcmp._likelihood.parallel import Workers
+from skcmp._parallel.workers import Workers
 
 
 class Likelihood:

@@ -12,11 +12,11 @@ from skcmp._common import Mask, check_choice, listing
 from skcmp._data.table import Table
 from skcmp._model.components import learn_components
 from skcmp._model.covariances import CovarianceBuilder
-from skcmp._model.layout import Layout
 from skcmp._model.sample import OutcomeData, Sample
 from skcmp._model.specification import modelled_by, select_rows, specify
 from skcmp._model.system import Component, RandomLevel, System
 from skcmp._model.weights import Weights
+from skcmp._parameters.layout import Layout
 from skcmp.equations._equation import Equation
 
 #: A class of one outcome selects another if this many of its rows would otherwise have had it.

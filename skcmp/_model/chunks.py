@@ -13,9 +13,9 @@ from skcmp._likelihood.groups import GroupChunk
 from skcmp._likelihood.hierarchy import EffectCovariance, Level
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp._model.blocks import BlockMaker
-from skcmp._model.layout import Covariance
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
+from skcmp._parameters.layout import Covariance
 
 #: Rows in a chunk: enough to hide Python's overhead, few enough to share out and to stay in cache.
 _ROWS_BY_BOX_SIZE = (16_384, 16_384, 16_384, 2_048)

@@ -11,9 +11,9 @@ from skcmp._common import Mask, check_limit, listing, nearest
 from skcmp._data.design import Design, learn_design
 from skcmp._data.expression import Expression
 from skcmp._data.table import Table
-from skcmp._model.layout import Layout
 from skcmp._model.specification import Specification, latent_closure, modelled_by, reachable
 from skcmp._model.system import Component, Index, Variants
+from skcmp._parameters.layout import Layout
 from skcmp.equations import Linear
 from skcmp.equations._alternatives import read_available
 from skcmp.equations._outcome import Dimension, Outcome

@@ -11,10 +11,10 @@ import numpy as np
 from skcmp._common import Integers, Mask, check_choice, check_limit, label_text, listing
 from skcmp._data.design import learn_design
 from skcmp._data.table import Table
-from skcmp._model.layout import Covariance, Layout
 from skcmp._model.nesting import order_levels
 from skcmp._model.patterns import split_by_pattern
 from skcmp._model.system import Component, Effect, Index, RandomLevel
+from skcmp._parameters.layout import Covariance, Layout
 from skcmp.equations._equation import STRUCTURES
 
 RESIDUAL = "residual"

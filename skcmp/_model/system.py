@@ -11,8 +11,8 @@ import numpy as np
 from skcmp._common import Floats, Integers, Mask, listing
 from skcmp._data.design import Design
 from skcmp._data.table import Table
-from skcmp._model.layout import Covariance, Layout
 from skcmp._model.specification import Specification, modelled_by, reachable
+from skcmp._parameters.layout import Covariance, Layout
 from skcmp.equations._outcome import Outcome
 
 
@@ -149,6 +149,11 @@ class System:
     @property
     def covariances(self) -> list[Covariance]:
         return [self.errors, *(level.covariance for level in self.levels)]
+
+    @property
+    def effect_sizes(self) -> list[int]:
+        """The number of random effects at each level."""
+        return [len(level.effects) for level in self.levels]
 
     def errors_of(self, dimension: int) -> Integers:
         """The positions in `errors` of a latent variable's variants."""

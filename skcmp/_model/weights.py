@@ -11,7 +11,6 @@ from skcmp._common import Floats, Mask
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 
-WEIGHT_TYPES = ("frequency", "probability", "analytic", "importance")
 #: The kinds that are rescaled, within a group, to sum to its number of members.
 RESCALED = ("probability", "analytic")
 

@@ -13,11 +13,11 @@ from skcmp._common import Floats, Mask, check_limit, listing
 from skcmp._data.column import Column
 from skcmp._model.system import Component
 from skcmp._prediction import quadrature
-from skcmp._prediction.cell import Cell, Constraint, Latent
+from skcmp._prediction.distribution import Scene
 from skcmp._prediction.events import Event, Restriction, Variable
 from skcmp._prediction.moments import Term, add_up, conditional_normal, evaluate
 from skcmp._prediction.plan import Plan, Step
-from skcmp._prediction.scene import Scene
+from skcmp._prediction.region import Cell, Constraint, Latent
 from skcmp.equations._outcome import Limit, Observation, read_limits
 
 _ITSELF = np.ones((1, 1))

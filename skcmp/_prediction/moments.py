@@ -13,8 +13,8 @@ import numpy as np
 
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.gaussian import Conditioned, Derivatives, condition, integrate, times
-from skcmp._prediction.cell import Cell, Constraint, Latent
-from skcmp._prediction.scene import Coordinates, Scene
+from skcmp._prediction.distribution import Coordinates, Scene
+from skcmp._prediction.region import Cell, Constraint, Latent
 
 
 class Term(NamedTuple):

@@ -11,10 +11,10 @@ from scipy.special import softmax
 
 from skcmp._common import Floats, check_choice, listing
 from skcmp._model.system import System
+from skcmp._prediction.distribution import Scene
 from skcmp._prediction.events import Event, Restriction, Variable, check_range, combine, parse_event
 from skcmp._prediction.expansion import Expansion, Measure
 from skcmp._prediction.plan import Plan, columns_read, make_plan
-from skcmp._prediction.scene import Scene
 from skcmp.equations import Tobit
 from skcmp.equations._outcome import Limit
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from skcmp._common import Floats, Mask
-from skcmp._fitting.accuracy import effect_sizes
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.quadrature import count_nodes
 from skcmp._model.blocks import BlockMaker
@@ -17,7 +16,7 @@ from skcmp._model.chunks import make_likelihood, whole_likelihood
 from skcmp._model.sample import Sample
 from skcmp._model.specification import reachable
 from skcmp._model.system import System
-from skcmp._prediction.scene import Model
+from skcmp._prediction.distribution import Model
 
 _SCORE_DRAWS = 2048
 _SCORE_NODES = 1000
@@ -87,7 +86,7 @@ def log_likelihoods(
 
 def _accuracy(model: Model) -> Accuracy:
     """Fixed and high, whatever the fit used."""
-    sizes = effect_sizes(model.system)
+    sizes = model.system.effect_sizes
     points = next((p for p in (64, 32, 24, 16) if count_nodes(p, sizes) <= _SCORE_NODES), 12)
     return Accuracy(replace(model.rule, n_draws=_SCORE_DRAWS), points=points)
 

@@ -12,10 +12,10 @@ from skcmp._common import Floats, Integers, Mask
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp._model.grouping import group_rows
-from skcmp._prediction.cell import Cell
+from skcmp._prediction.distribution import Coordinates, Model, Scene
 from skcmp._prediction.events import Variable, variable_of_column
 from skcmp._prediction.plan import plan_for
-from skcmp._prediction.scene import Coordinates, Model, Scene
+from skcmp._prediction.region import Cell
 from skcmp.equations._outcome import read_limits
 
 _MOST_ROUNDS = 40

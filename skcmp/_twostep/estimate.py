@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from skcmp._common import Floats, Mask
-from skcmp._fitting.constraints import parse_equalities
-from skcmp._fitting.findings import Finding
-from skcmp._fitting.options import Options
-from skcmp._fitting.progress import Progress, Relay
-from skcmp._inference.resampling import LikelihoodRefit, resampled_covariance
-from skcmp._inference.results import Estimates, Results, SampleFacts, flags_of
-from skcmp._inference.sampling import read_sampling
-from skcmp._inference.variance import Variance
+from skcmp._estimation.resampling import LikelihoodRefit, resampled_covariance
+from skcmp._estimation.results import Estimates, Results, SampleFacts, flags_of
+from skcmp._estimation.survey import read_sampling
+from skcmp._estimation.vcov import Variance
+from skcmp._options import Options
+from skcmp._parameters.constraints import parse_equalities
+from skcmp._reporting.findings import Finding
+from skcmp._reporting.progress import Progress, Relay
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.method import Method, SecondStep
 from skcmp._twostep.predictive import Predictive

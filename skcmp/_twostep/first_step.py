@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._fitting.objective import Objective
-from skcmp._fitting.options import Options
-from skcmp._fitting.problem import Problem
-from skcmp._fitting.progress import Progress
-from skcmp._fitting.search import Fit, Maximum
-from skcmp._inference.resampling import LikelihoodRefit
+from skcmp._estimation.objective import Objective
+from skcmp._estimation.problem import Problem
+from skcmp._estimation.resampling import LikelihoodRefit
+from skcmp._estimation.search import Fit, Maximum
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
+from skcmp._options import Options
+from skcmp._reporting.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._inference.sampling import Sampling
+from skcmp._estimation.survey import Sampling
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from skcmp._common import Floats, Integers, Mask
-from skcmp._fitting.constraints import Equalities
-from skcmp._fitting.findings import Finding
-from skcmp._fitting.options import Options
-from skcmp._fitting.progress import Progress
 from skcmp._model.build import learn_system
-from skcmp._model.layout import Layout
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._model.weights import Weights
+from skcmp._options import Options
+from skcmp._parameters.constraints import Equalities
+from skcmp._parameters.layout import Layout
+from skcmp._reporting.findings import Finding
+from skcmp._reporting.progress import Progress
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.linearisation import Linearisation
 from skcmp.equations._equation import Equation

@@ -19,14 +19,14 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from skcmp._common import Floats, Integers, listing
-from skcmp._fitting.climb import climb
-from skcmp._fitting.constraints import Equalities, parse_equalities
-from skcmp._fitting.findings import Finding
-from skcmp._fitting.identification import Identification
-from skcmp._fitting.options import Options
-from skcmp._fitting.whitening import Whitening
+from skcmp._diagnostics.identification import Identification
+from skcmp._estimation.local_search import climb
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
+from skcmp._model.whitening import Whitening
+from skcmp._options import Options
+from skcmp._parameters.constraints import Equalities, parse_equalities
+from skcmp._reporting.findings import Finding
 from skcmp._twostep.correlation import nearest_correlation
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.linearisation import Linearisation, differentiate

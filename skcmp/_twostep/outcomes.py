@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from skcmp._common import Floats, Integers, Mask
-from skcmp._model.layout import Layout
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
+from skcmp._parameters.layout import Layout
 from skcmp._twostep.regression import Regressors
 
 

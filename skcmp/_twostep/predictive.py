@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._fitting.findings import Finding
-from skcmp._inference.results import Estimates
+from skcmp._estimation.results import Estimates
+from skcmp._reporting.findings import Finding
 from skcmp._twostep.linearisation import differentiate
 from skcmp._twostep.method import Method
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skcmp._common import Floats, Mask, listing
-from skcmp._fitting.constraints import Equalities
-from skcmp._fitting.space import Space
-from skcmp._fitting.whitening import whiten
+from skcmp._model.whitening import whiten
+from skcmp._parameters.constraints import Equalities
+from skcmp._parameters.space import Space
 
 
 class Regressors(NamedTuple):

@@ -7,12 +7,12 @@ import itertools
 import numpy as np
 
 from skcmp._common import Floats, Integers, Mask, listing
-from skcmp._fitting.constraints import parse_equalities
-from skcmp._fitting.findings import Finding
-from skcmp._fitting.options import Options
-from skcmp._model.layout import Layout
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
+from skcmp._options import Options
+from skcmp._parameters.constraints import parse_equalities
+from skcmp._parameters.layout import Layout
+from skcmp._reporting.findings import Finding
 from skcmp._twostep.correlation import complete_correlation, nearest_correlation
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.method import Method, learn_first, on_rows, refuse_constraints, within

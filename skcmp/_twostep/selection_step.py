@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skcmp._common import Floats, Mask, listing
-from skcmp._fitting.constraints import Equalities
-from skcmp._fitting.findings import Finding
-from skcmp._fitting.identification import Identification
-from skcmp._fitting.whitening import Whitening
+from skcmp._diagnostics.identification import Identification
+from skcmp._model.whitening import Whitening
+from skcmp._parameters.constraints import Equalities
+from skcmp._reporting.findings import Finding
 from skcmp._twostep.corrections import Corrections
 from skcmp._twostep.correlation import LEAST_EIGENVALUE, nearest_correlation, raise_eigenvalues
 from skcmp._twostep.first_step import FirstStep

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from skcmp._common import is_number, listing
-from skcmp._fitting.options import Options
-from skcmp._inference.results import Results
+from skcmp._estimation.results import Results
+from skcmp._options import Options
 from skcmp._twostep.method import Method
 
 

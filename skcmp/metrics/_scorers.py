@@ -18,9 +18,9 @@ from skcmp._estimators.base import read_weights
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.unwrapping import unwrap
 from skcmp._model.specification import select_rows
+from skcmp._prediction.distribution import Scene
 from skcmp._prediction.events import Variable
 from skcmp._prediction.plan import endogenous_regressors
-from skcmp._prediction.scene import Scene
 
 
 class _Part(NamedTuple):

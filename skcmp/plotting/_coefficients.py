@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcmp._common import listing, nearest
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.unwrapping import unwrap
-from skcmp._inference.tables import parameter_table
+from skcmp._postestimation.tables import parameter_table
 from skcmp.plotting._forest import ForestDisplay
 from skcmp.plotting._tables import with_coverage
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skcmp._common import label_text, listing
 from skcmp._estimators.inferring import Estimator
-from skcmp._inference.tables import estimate_table
+from skcmp._postestimation.tables import estimate_table
 
 _COLUMNS = ("estimate", "ci_lower", "ci_upper")
 _KINDS = {

@@ -1,0 +1,105 @@
+"""Rows that the likelihood would misdescribe, so that the estimates would be inconsistent."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skcmp._common import Mask, listing
+from skcmp._model.sample import Sample
+from skcmp._model.system import System
+from skcmp._reporting.findings import Finding
+from skcmp.equations import Tobit
+from skcmp.equations._outcome import read_limits
+from skcmp.exceptions import IdentificationWarning
+
+
+def check_sample(system: System, sample: Sample, live: Mask) -> list[Finding]:
+    """`live` marks the parameters that are not held at zero."""
+    findings: list[Finding] = []
+    for k in range(len(system.components)):
+        findings += _truncation(system, sample, k, live)
+        findings += _half_dropped(system, sample, k, live)
+        findings += _missed_limits(system, sample, k)
+    return findings
+
+
+def _half_dropped(system: System, sample: Sample, k: int, live: Mask) -> Iterator[Finding]:
+    """Rows that missing="drop" took from a selection or a first stage, but not from its user."""
+    users = system.selectors[k] | system.modelling(system.specifications[k].regressors)
+    for i in sorted(users):
+        source, rows = system.specifications[i], sample.present[k] & ~sample.present[i]
+        if not (rows.any() and live[system.correlations_between(k, i)].any()):
+            continue
+        table = sample.table.select(rows)
+        meant = source.equation._present(table) & (
+            source.where is None or source.where.holds(table)
+        )
+        if lacking := [name for name in source.regressors if (table[name].missing & meant).any()]:
+            count = np.count_nonzero(table.incomplete(lacking) & meant)
+            message = (
+                f"{count:,} rows lack {listing(lacking)}, so they left equation {source.name!r}, "
+                f"but they stay in {system.components[k].name!r} with no correction for it. That "
+                "biases the estimates. Drop those rows from the data, or fill the column in."
+            )
+            yield Finding(IdentificationWarning, message)
+
+
+def _missed_limits(system: System, sample: Sample, k: int) -> Iterator[Finding]:
+    """A tobit with no row at a limit, but with a heap of rows at its most extreme value."""
+    equation, observation = system.specifications[k].equation, sample.outcomes[k].observation
+    if not isinstance(equation, Tobit):
+        return
+    for side, bound, end in (("left", observation.lower, 0), ("right", observation.upper, -1)):
+        if getattr(equation, side) is None or np.isinf(bound).any():
+            continue
+        values, counts = np.unique(bound, return_counts=True)
+        if counts[end] >= max(10, 4 * np.delete(counts, end).max(initial=0)):
+            message = (
+                f"No row of {system.components[k].name!r} is censored at {side}="
+                f"{getattr(equation, side)!r}, but {counts[end]:,} are at {float(values[end])!r}. "
+                "They count as uncensored. If that is the limit, give it exactly."
+            )
+            yield Finding(UserWarning, message)
+
+
+def _truncation(system: System, sample: Sample, k: int, live: Mask) -> Iterator[Finding]:
+    """The likelihood divides by the probability of being in range only on the truncated equation's
+    rows. On others, an equation that is correlated with it is taken as unselected, and is not."""
+    if system.specifications[k].equation.truncation is None:
+        return
+    rows = _uncovered(system, sample, k)
+    if tied := [i for i in _tied_to(system, k, live) if (sample.present[i] & rows).any()]:
+        count = np.count_nonzero(rows & sample.present[tied].any(axis=0))
+        message = (
+            f"The truncated equation {system.components[k].name!r} is absent from {count:,} rows "
+            f"of {listing(system.components[i].name for i in tied)}, which it is correlated with, "
+            "so the estimates are inconsistent. For a truncated sample, drop those rows. For a "
+            "hurdle model, set covariance='independent'. If they count, the outcome is censored "
+            "or selected: use a Tobit, or leave out truncation."
+        )
+        yield Finding(IdentificationWarning, message)
+
+
+def _uncovered(system: System, sample: Sample, k: int) -> Mask:
+    """The rows that equation k lacks, unless they have no limits or exogenous columns say so."""
+    own = system.specifications[k]
+    assert own.equation.truncation is not None
+    lower, upper = read_limits(own.equation.truncation, sample.table)
+    rows = ~sample.present[k] & (np.isfinite(lower) | np.isfinite(upper))
+    if own.where is not None and not system.modelling(own.where_columns):
+        rows &= own.where.holds(sample.table)
+    return rows
+
+
+def _tied_to(system: System, k: int, live: Mask) -> list[int]:
+    """The other equations whose latent outcomes are correlated with that of equation k."""
+
+    def sources(i: int) -> set[int]:
+        linked = system.linked(system.components[i].dimensions.tolist())
+        return {system.indices[j].owner for j in linked}
+
+    def tied(i: int) -> bool:
+        pairs = ((a, b) for a in sources(i) for b in sources(k))
+        return any(a == b or live[system.correlations_between(a, b)].any() for a, b in pairs)
+
+    return [i for i in range(len(system.components)) if i != k and tied(i)]

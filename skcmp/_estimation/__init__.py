@@ -1,0 +1,1 @@
+"""The fit from start to finish: starting values, the search, covariance and results."""

@@ -1,1 +1,0 @@
-"""Finding the maximum, and saying what is wrong with it when something is."""

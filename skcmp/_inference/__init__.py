@@ -1,1 +1,0 @@
-"""Standard errors, tests, tables, margins and treatment effects."""

@@ -1,0 +1,132 @@
+"""The options that all estimators share, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_random_state
+
+from skcmp._common import check_choice, check_flag, is_integer, is_number
+from skcmp.normal._rule import MAX_DRAWS, SEQUENCES, Rule, resolve_engine
+
+COV_TYPES = ("auto", "oim", "opg", "robust", "cluster", "bootstrap", "jackknife", None)
+WEIGHT_TYPES = ("frequency", "probability", "analytic", "importance")
+MAX_QUADRATURE_POINTS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """As the estimators document them; `random_state` has become an integer."""
+
+    n_draws: int | str
+    integration: str
+    sequence: str
+    antithetic: bool
+    random_state: int
+    cov_type: str | None
+    weight_type: str
+    constraints: Any
+    covariance: Any
+    alpha: float
+    start: Any
+    warm_start: bool
+    max_iter: int
+    tol: float
+    missing: str
+    n_jobs: int | None
+    engine: str
+    verbose: int
+    quadrature_points: int = 12
+    re_draws: int | None = None
+    level_weights: Any = None
+
+    @classmethod
+    def of(cls, estimator: Any) -> Options:
+        given = {
+            f.name: getattr(estimator, f.name) for f in fields(cls) if hasattr(estimator, f.name)
+        }
+        state = given["random_state"]
+        if not (is_integer(state) and state >= 0):
+            given["random_state"] = int(random_generator(state).integers(2**32))
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        check_choice("integration", self.integration, ("auto", "ghk"))
+        check_choice("sequence", self.sequence, SEQUENCES)
+        check_choice("cov_type", self.cov_type, COV_TYPES)
+        check_choice("weight_type", self.weight_type, WEIGHT_TYPES)
+        check_choice("missing", self.missing, ("raise", "drop"))
+        check_flag("antithetic", self.antithetic)
+        check_flag("warm_start", self.warm_start)
+        resolve_engine(self.engine)
+        if not self.auto_draws:
+            _check_count("n_draws", self.n_draws, 1, MAX_DRAWS, " or 'auto'")
+        if self.re_draws is not None:
+            _check_count("re_draws", self.re_draws, 2, MAX_DRAWS, " or None")
+        _check_count("quadrature_points", self.quadrature_points, 2, MAX_QUADRATURE_POINTS)
+        _check_count("max_iter", self.max_iter, 0)
+        if not isinstance(self.verbose, bool):
+            _check_count("verbose", self.verbose, 0)
+        self._check_numbers()
+        self._check_containers()
+
+    def _check_numbers(self) -> None:
+        if self.n_jobs is not None and not (is_integer(self.n_jobs) and self.n_jobs):
+            raise ValueError(
+                f"n_jobs must be None or an integer other than 0, not {self.n_jobs!r}."
+            )
+        if not (is_number(self.alpha) and 0 <= self.alpha < np.inf):
+            raise ValueError(f"alpha must be a number of at least 0, not {self.alpha!r}.")
+        if not (is_number(self.tol) and 0 < self.tol < np.inf):
+            raise ValueError(f"tol must be a positive number, not {self.tol!r}.")
+
+    def _check_containers(self) -> None:
+        if isinstance(self.constraints, Iterator):
+            raise ValueError("constraints must be a list: an iterator is empty after one fit.")
+        if not isinstance(self.start, Mapping | pd.Series | None):
+            raise ValueError("start must map parameters' names to values, as params_ does.")
+        if not isinstance(self.level_weights, Mapping | None):
+            raise ValueError(
+                "level_weights must be a dict from grouping columns to weight columns."
+            )
+
+    @property
+    def auto_draws(self) -> bool:
+        return isinstance(self.n_draws, str) and self.n_draws == "auto"
+
+    def rule(self, n_draws: int) -> Rule:
+        simulate_from = 2 if self.integration == "ghk" else 4 if self.auto_draws else 3
+        engine = resolve_engine(self.engine)
+        return Rule(
+            n_draws,
+            simulate_from,
+            self.sequence,
+            bool(self.antithetic),
+            int(self.random_state),
+            engine,
+        )
+
+
+def random_generator(random_state: Any) -> np.random.Generator:
+    """A generator for anything that scikit-learn or NumPy accepts as a seed."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    try:
+        return np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
+    except ValueError as error:
+        raise ValueError(
+            "random_state must be None, an integer of at least 0 or a generator, not "
+            f"{random_state!r}."
+        ) from error
+
+
+def _check_count(
+    option: str, value: Any, least: int, most: int | None = None, other: str = ""
+) -> None:
+    if not (is_integer(value) and least <= value <= (most or value)):
+        span = f"of at least {least}" if most is None else f"from {least} to the limit of {most:,}"
+        raise ValueError(f"{option} must be an integer {span}{other}, not {value!r}.")

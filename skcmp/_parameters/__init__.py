@@ -1,0 +1,1 @@
+"""The parameters: their names, the covariance structures, constraints, and coordinates."""

@@ -1,0 +1,50 @@
+"""What a summary says, as plain strings."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from skcmp._estimation.results import Results
+from skcmp._postestimation.summary.blocks import Block, blocks_of
+from skcmp._postestimation.summary.facts import facts_of
+from skcmp._postestimation.summary.restrictions import TIED_MARK, Restrictions
+from skcmp._postestimation.summary.standard_tests import StandardTest, standard_tests
+
+
+class Content(NamedTuple):
+    """`alert` stands above everything else, and is empty for a fit that converged."""
+
+    title: str
+    alert: str
+    facts: dict[str, str]
+    blocks: list[Block]
+    tests: list[StandardTest]
+    warnings: list[str]
+    notes: list[str]
+
+
+def describe(title: str, results: Results) -> Content:
+    restrictions = Restrictions.of(results)
+    remarks = [finding.message for finding in results.findings if finding.category is None]
+    return Content(
+        title=f"{title}: {results.method}",
+        alert="" if results.converged else "NOT CONVERGED: these are not the model's estimates.",
+        facts=facts_of(results),
+        blocks=blocks_of(results, restrictions),
+        tests=standard_tests(results, restrictions),
+        warnings=[finding.message for finding in results.findings if finding.category is not None],
+        notes=[*_notes(results, restrictions), *remarks],
+    )
+
+
+def _notes(results: Results, restrictions: Restrictions) -> list[str]:
+    notes = []
+    if restrictions.texts:
+        mark = f", marked {TIED_MARK} where they fix no value" if restrictions.tied else ""
+        notes.append(f"Constraints{mark}: {'; '.join(restrictions.texts)}.")
+    if results.options.alpha > 0:
+        notes.append(
+            "The ridge penalty shrinks the slopes. Standard errors and tests come from the "
+            "penalised covariance and ignore that bias; the log likelihood leaves the penalty out."
+        )
+    return notes

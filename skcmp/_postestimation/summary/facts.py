@@ -1,0 +1,87 @@
+"""The head of a summary: how the fit was made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from skcmp._estimation.results import Results
+from skcmp._postestimation.summary.cells import count
+
+_COVARIANCES = {
+    None: "not computed (cov_type=None)",
+    "oim": "observed information",
+    "opg": "outer product of gradients",
+    "robust": "robust",
+    "cluster": "cluster-robust",
+}
+
+
+def is_two_step(results: Results) -> bool:
+    return results.reported is not results.predictive
+
+
+def facts_of(results: Results) -> dict[str, str]:
+    """Labels and values, leaving out what does not apply."""
+    facts = {
+        "Observations": count(results.facts.n_observations),
+        "Groups": ", ".join(f"{size:,} ({name})" for name, size in results.facts.n_groups.items()),
+        "Weights": results.options.weight_type if results.facts.weighted else "",
+        **_likelihood(results),
+        "Ridge penalty": f"alpha = {results.options.alpha:g}" if results.options.alpha else "",
+        "Covariance": _structure(results),
+        "Standard errors": _standard_errors(results),
+        **_integration(results),
+        "Converged": _convergence(results),
+    }
+    return {label: value for label, value in facts.items() if value}
+
+
+def _likelihood(results: Results) -> dict[str, str]:
+    if is_two_step(results):
+        return {}
+    value = f"{results.log_likelihood:.4f} with {count(results.n_free, 'free parameter')}"
+    sampled = results.facts.weighted and results.options.weight_type == "probability"
+    quasi = any(component.outcome.quasi for component in results.system.components)
+    return {"Log pseudolikelihood" if sampled or quasi else "Log likelihood": value}
+
+
+def _structure(results: Results) -> str:
+    option = results.options.covariance
+    if isinstance(option, Mapping):
+        return ", ".join(f"{structure} ({level})" for level, structure in option.items())
+    return "" if option == "unstructured" else option
+
+
+def _standard_errors(results: Results) -> str:
+    kind = _COVARIANCES.get(results.cov_type, str(results.cov_type))
+    if results.cov_type == "oim" and is_two_step(results):
+        kind = "two-step"
+    if results.n_clusters is None:
+        return kind
+    clusters = count(results.n_clusters, "cluster")
+    if results.n_strata is None or results.n_strata == 1:
+        return f"{kind}, {clusters}"
+    kind = "linearised" if results.cov_type == "cluster" else kind
+    return f"{kind}, {clusters} in {results.n_strata:,} strata"
+
+
+def _integration(results: Results) -> dict[str, str]:
+    options, facts = results.options, {}
+    effect_draws = results.accuracy.effect_draws if results.n_draws else None
+    points = f"{options.sequence}{', antithetic' if options.antithetic else ''}"
+    if results.n_draws and results.n_draws != effect_draws:
+        facts["Simulation"] = f"GHK, {count(results.n_draws, 'draw')} ({points})"
+    if effect_draws:
+        facts["Random effects"] = f"simulated, {count(effect_draws, 'draw')} ({points})"
+    elif results.quadrature_points:
+        facts["Random effects"] = f"adaptive quadrature, {results.quadrature_points} points"
+    elif results.system.levels:
+        facts["Random effects"] = "integrated exactly"
+    return facts
+
+
+def _convergence(results: Results) -> str:
+    answer = "yes" if results.converged else "NO"
+    if is_two_step(results) or results.options.max_iter == 0:
+        return answer
+    return f"{answer}, after {count(results.n_iter, 'iteration')}"

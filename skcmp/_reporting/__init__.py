@@ -1,0 +1,1 @@
+"""What the user hears: findings about a fit, and its progress."""
