@@ -190,13 +190,15 @@ def _formula(expression: Expression, constant: bool) -> Any:
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(f"{problem}: it has a '|' or a second '~'. {parts}")
     _refuse_bare_power(expression)
-    links = [str(term) for term in parsed if LATENT_ALIAS.search(str(term))]
-    if len(links) != len(expression.latent) or not all(map(LATENT_ALIAS.fullmatch, links)):
+    structural_coefs = [str(term) for term in parsed if LATENT_ALIAS.search(str(term))]
+    if len(structural_coefs) != len(expression.latent) or not all(
+        map(LATENT_ALIAS.fullmatch, structural_coefs)
+    ):
         raise ValueError(
             f"In {expression.text!r}, latent() cannot be interacted, transformed or subtracted, "
             "and nor can an outcome that is part of a cycle. Add it as a term of its own."
         )
-    return Formula([term for term in parsed if str(term) not in links])
+    return Formula([term for term in parsed if str(term) not in structural_coefs])
 
 
 def _refuse_bare_power(expression: Expression) -> None:

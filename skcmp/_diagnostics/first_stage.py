@@ -11,7 +11,7 @@ from skcmp._model.whitening import Whitened, whiten
 _FEW_ROWS = 500
 
 
-class Term(NamedTuple):
+class Regressor(NamedTuple):
     """A regressor: the sum of some rows of a latent variable's design, and the columns it reads."""
 
     dimension: int
@@ -19,7 +19,7 @@ class Term(NamedTuple):
     reads: frozenset[str]
 
     def values(self, sample: Sample, rows: Integers) -> Floats:
-        data = sample.indices[self.dimension]
+        data = sample.predictors[self.dimension]
         return np.sum([data.rows.pick(data.design[row], rows) for row in self.rows], axis=0)
 
 
@@ -30,8 +30,8 @@ def _as_numbers(data: OutcomeData) -> Floats | None:
     return data.observation.share if level is None else level.astype(np.float64)
 
 
-def _shared_rows(sample: Sample, terms: list[Term], equations: list[int]) -> Mask:
-    masks = [sample.indices[j].rows.mask for j in {term.dimension for term in terms}]
+def _shared_rows(sample: Sample, terms: list[Regressor], equations: list[int]) -> Mask:
+    masks = [sample.predictors[j].rows.mask for j in {term.dimension for term in terms}]
     return np.logical_and.reduce([*sample.present[equations], *masks])
 
 
@@ -40,7 +40,7 @@ def _whitened(table: Floats, weights: Floats | None) -> Whitened:
     return whiten(table - means[:, None], means, weights, True, np.zeros(len(table), dtype=bool))
 
 
-def adds_to(sample: Sample, user: int, own: list[Term], excluded: list[Term]) -> bool:
+def adds_to(sample: Sample, user: int, own: list[Regressor], excluded: list[Regressor]) -> bool:
     """Whether an excluded term is no combination of an equation's own; a few rows mostly tell."""
     rows = np.flatnonzero(_shared_rows(sample, own + excluded, [user]))
     if not excluded or len(rows) <= len(own) + 1:
@@ -53,7 +53,11 @@ def adds_to(sample: Sample, user: int, own: list[Term], excluded: list[Term]) ->
 
 
 def first_stage_f(
-    sample: Sample, sources: list[int], user: int, exogenous: list[Term], excluded: list[Term]
+    sample: Sample,
+    sources: list[int],
+    user: int,
+    exogenous: list[Regressor],
+    excluded: list[Regressor],
 ) -> float:
     """For the outcome of the first of `sources`, on the rows of equation `user`; inf if undefined.
 

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from skcmp._common import Mask, listing
-from skcmp._diagnostics.first_stage import Term, adds_to, first_stage_f
+from skcmp._diagnostics.first_stage import Regressor, adds_to, first_stage_f
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._reporting.findings import Finding
@@ -51,8 +51,8 @@ class Identification:
         """Whether constraints or a varying covariance could stand in for an instrument."""
         system, positions = self.system, list[int]()
         for j in system.components[k].dimensions:
-            index = system.indices[j]
-            positions += [*index.positions, *index.links.values()]
+            index = system.predictors[j]
+            positions += [*index.positions, *index.structural_coefs.values()]
             positions += system.errors.sd_positions[system.errors_of(j)].tolist()
         related = [system.components[i] for i in system.upstream([k])]
         varies = any(
@@ -60,11 +60,11 @@ class Identification:
         )
         return varies or any(self.constrained[position] for position in positions if position >= 0)
 
-    def _terms(self, k: int) -> dict[str, Term]:
+    def _terms(self, k: int) -> dict[str, Regressor]:
         """An equation's live terms. One that a treatment splits counts once, as it was before."""
-        terms: dict[str, Term] = {}
+        terms: dict[str, Regressor] = {}
         for j in self.system.components[k].dimensions.tolist():
-            index = self.system.indices[j]
+            index = self.system.predictors[j]
             for row in np.flatnonzero(self.live[index.slopes]).tolist():
                 name, reads = (
                     index.design.terms[row],
@@ -73,10 +73,10 @@ class Identification:
                 name = name.partition("].")[2] if index.design.split else name
                 earlier = terms[name].rows if name in terms and terms[name].dimension == j else ()
                 if reads:
-                    terms[name] = Term(j, (*earlier, 1 + row), reads)
+                    terms[name] = Regressor(j, (*earlier, 1 + row), reads)
         return terms
 
-    def _is_exogenous(self, term: Term, k: int) -> bool:
+    def _is_exogenous(self, term: Regressor, k: int) -> bool:
         return not any(i == k or self._correlated(k, i) for i in self.system.modelling(term.reads))
 
     def _instruments(self, k: int) -> Iterator[str]:
@@ -90,7 +90,7 @@ class Identification:
             if name not in own and self._is_exogenous(term, k)
         }
         offsets = sum(
-            self.sample.indices[system.components[i].dimensions[0]].offset is not None
+            self.sample.predictors[system.components[i].dimensions[0]].offset is not None
             for i in upstream
         )
         needed = len({system.specifications[i].outcomes for i in endogenous})
@@ -114,7 +114,7 @@ class Identification:
         )
 
     def _weak_instruments(
-        self, k: int, endogenous: list[int], excluded: dict[str, Term]
+        self, k: int, endogenous: list[int], excluded: dict[str, Regressor]
     ) -> Iterator[str]:
         exogenous = [term for term in self._terms(k).values() if self._is_exogenous(term, k)]
         single = [i for i in endogenous if len(self.system.components[i].dimensions) == 1]
@@ -135,13 +135,14 @@ class Identification:
         """Whether the regressor is a latent outcome, or a Linear one as a plain term."""
         system, other = self.system, self.system.specifications[source]
         if source in system.specifications[k].refers_to:
-            links = [
+            structural_coefs = [
                 own
                 for j in system.components[k].dimensions
-                for own in system.indices[j].links.items()
+                for own in system.predictors[j].structural_coefs.items()
             ]
             return any(
-                self.free[position] and system.indices[j].owner == source for j, position in links
+                self.free[position] and system.predictors[j].owner == source
+                for j, position in structural_coefs
             )
         alone = isinstance(other.equation, Linear) and len(system.modelled[other.outcomes[0]]) == 1
         return alone and other.outcomes[0] in self._terms(k)
@@ -169,7 +170,7 @@ class Identification:
         if not isinstance(system.specifications[k].equation, MultinomialProbit):
             return
         base, *others = (
-            frozenset(system.indices[j].design.terms) for j in system.components[k].dimensions
+            frozenset(system.predictors[j].design.terms) for j in system.components[k].dimensions
         )
         alike = not base and len(set(others)) == 1
         if alike and self.free[system.correlations_between(k, k)].any() and not self._restricted(k):

@@ -96,7 +96,7 @@ def _tied_to(system: System, k: int, live: Mask) -> list[int]:
 
     def sources(i: int) -> set[int]:
         linked = system.linked(system.components[i].dimensions.tolist())
-        return {system.indices[j].owner for j in linked}
+        return {system.predictors[j].owner for j in linked}
 
     def tied(i: int) -> bool:
         pairs = ((a, b) for a in sources(i) for b in sources(k))

@@ -46,7 +46,7 @@ def _inequalities(
     component, data = system.components[k], sample.outcomes[k]
     observation, own_rows = data.observation, np.flatnonzero(data.rows.mask)
     positions = np.concatenate(
-        [*(system.indices[j].positions for j in component.dimensions), component.cuts]
+        [*(system.predictors[j].positions for j in component.dimensions), component.cuts]
     )
     slack, rigid, source = (
         [np.empty((0, len(positions)))],
@@ -83,7 +83,7 @@ def _inequalities(
 
 def _design(system: System, sample: Sample, j: int, weight: float, rows: Integers) -> Floats:
     """`weight` times an index's derivative, (rows, coefficients); centred if a constant allows."""
-    data, index = sample.indices[j], system.indices[j]
+    data, index = sample.predictors[j], system.predictors[j]
     if not weight:
         return np.zeros((len(rows), len(data.design)))
     constant = index.intercept >= 0 or len(system.components[index.owner].cuts)

@@ -88,9 +88,11 @@ def _standard_errors(objective: Objective, inverse: Floats) -> Floats:
     return np.sqrt(((basis @ inverse) * basis).sum(axis=1)) + 1e-300
 
 
-def more_draws(objective: Objective, error: SimulationError, metric: Floats) -> Accuracy | None:
+def more_draws(
+    objective: Objective, error: SimulationError, information: Floats
+) -> Accuracy | None:
     """An accuracy at which simulation error should be negligible, or None if this one will do."""
-    inverse, n_draws = Quadratic(metric).inverse, objective.accuracy.rule.n_draws
+    inverse, n_draws = Quadratic(information).inverse, objective.accuracy.rule.n_draws
     bias, noise = error.in_parameters(objective.space.basis, inverse)
     excess = (
         np.max(np.hypot(bias, noise) / _standard_errors(objective, inverse), initial=0)
@@ -112,7 +114,7 @@ class QuadratureCheck(NamedTuple):
 
     @classmethod
     def run(
-        cls, system: System, objective: Objective, point: Point, metric: Floats
+        cls, system: System, objective: Objective, point: Point, information: Floats
     ) -> QuadratureCheck:
         sizes, points = system.effect_sizes, objective.accuracy.points
         more = 2 * points if sum(sizes) == 1 else points + max(points // 3, 1)
@@ -120,7 +122,7 @@ class QuadratureCheck(NamedTuple):
             more += 1
         finer = replace(objective.accuracy, points=more)
         other = replace(objective, accuracy=finer).at(point.z)
-        inverse = Quadratic(metric).inverse
+        inverse = Quadratic(information).inverse
         move = objective.space.basis @ inverse @ (other.gradient - point.gradient)
         largest = np.max(np.abs(move) / _standard_errors(objective, inverse), initial=0)
         affordable = other.valid and more <= 200 and count_nodes(more, sizes) <= _MOST_REFINED_NODES

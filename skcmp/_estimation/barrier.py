@@ -50,7 +50,7 @@ class Barrier:
     def of(cls, system: System, sample: Sample) -> Barrier:
         floors = {
             position: _SIGMA_FLOOR * sample.outcomes[index.owner].spread
-            for j, index in enumerate(system.indices)
+            for j, index in enumerate(system.predictors)
             for position in system.errors.sd_positions[system.errors_of(j)]
             if position >= 0
         }

@@ -98,7 +98,10 @@ class Diagnosis:
             positions, count = separated(self.system, self.sample, k, self.free)
             if not len(positions):
                 continue
-            owners = {component.name, *(self.system.indices[j].name for j in component.dimensions)}
+            owners = {
+                component.name,
+                *(self.system.predictors[j].name for j in component.dimensions),
+            }
             own = np.array([owner in owners for owner in self.layout.owners])
             slopes = self._mask(positions) & self.layout.of_kind("slope")
             culprits = [

@@ -21,7 +21,7 @@ ROUGH_TOL = 1e-2
 _BOUNDARY, _SIMULATED_BOUNDARY = 1e-4, 1e-3
 
 
-class Peak(NamedTuple):
+class LocalOptimum(NamedTuple):
     """A search's end, with the objective as it was by then."""
 
     objective: Objective
@@ -40,16 +40,16 @@ class Peak(NamedTuple):
         return self.objective.barrier.near(self.working, 1.5)
 
 
-def climb(
+def local_search(
     objective: Objective,
     start: Point | Floats,
     max_iter: int,
     tol: float,
-    metric: Floats | None = None,
+    information: Floats | None = None,
     confirm: Curvature = None,
     report: Callable[[Point, float], bool] | None = None,
     abandon_below: float = -np.inf,
-) -> Peak | None:
+) -> LocalOptimum | None:
     """Maximise from `start`, or return None if it is not a valid point.
 
     The barrier stands well off the boundary at first, since a search slides quickly along a soft
@@ -59,17 +59,19 @@ def climb(
     if (lowered := _without_obstacle(objective, z)) is not objective:
         objective, start = lowered, z
     if not isinstance(start, Point):
-        start = objective.at(z, objective.usual_curvature if metric is None else None)
+        start = objective.at(z, objective.usual_curvature if information is None else None)
         start = start if start.valid else objective.at(z)
     if not start.valid:
         return None
-    search = maximise(objective, start, max_iter, tol, metric, confirm, report)
+    search = maximise(objective, start, max_iter, tol, information, confirm, report)
     if _without_obstacle(objective, search.point.z) is objective:
-        return Peak(objective, search)
+        return LocalOptimum(objective, search)
     if search.point.value < abandon_below:
         return None
-    further = climb(objective, search.point.z, max_iter - search.n_iter, tol, None, confirm, report)
-    return further or Peak(objective, search._replace(converged=False))
+    further = local_search(
+        objective, search.point.z, max_iter - search.n_iter, tol, None, confirm, report
+    )
+    return further or LocalOptimum(objective, search._replace(converged=False))
 
 
 def _without_obstacle(objective: Objective, z: Floats) -> Objective:
@@ -106,23 +108,35 @@ class Steps:
         return self.stopped
 
     def go_on(
-        self, peak: Peak, tol: float, confirm: Curvature = None, objective: Objective | None = None
-    ) -> Peak:
+        self,
+        optimum: LocalOptimum,
+        tol: float,
+        confirm: Curvature = None,
+        objective: Objective | None = None,
+    ) -> LocalOptimum:
         """Continue from a peak, perhaps on another objective."""
-        start = peak.point if objective is None else peak.point.z
-        metric = peak.search.metric
+        start = optimum.point if objective is None else optimum.point.z
+        information = optimum.search.information
         return (
-            climb(objective or peak.objective, start, self.left, tol, metric, confirm, self.report)
-            or peak
+            local_search(
+                objective or optimum.objective,
+                start,
+                self.left,
+                tol,
+                information,
+                confirm,
+                self.report,
+            )
+            or optimum
         )
 
 
-def evaluate_start(objective: Objective, z: Floats, tol: float) -> Peak:
+def evaluate_start(objective: Objective, z: Floats, tol: float) -> LocalOptimum:
     """A search of no steps."""
-    peak = climb(objective, z, 0, tol)
-    if peak is None:
+    optimum = local_search(objective, z, 0, tol)
+    if optimum is None:
         raise ValueError(
             "The likelihood is zero or undefined at the starting values. Check start and "
             "constraints: cuts must increase, and a simultaneous system must have a solution."
         )
-    return peak
+    return optimum

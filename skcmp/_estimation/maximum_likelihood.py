@@ -13,7 +13,7 @@ from skcmp._common import Floats
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.results import Estimates, Results, SampleFacts, flags_of
 from skcmp._estimation.search import Fit, Maximum
-from skcmp._estimation.vcov import Variance
+from skcmp._estimation.vcov import VcovEstimator
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp._model.chunks import whole_likelihood
@@ -28,12 +28,12 @@ def maximum_likelihood(
     system: System,
     sample: Sample,
     options: Options,
-    variance: Variance,
+    vcov: VcovEstimator,
     start: Mapping[str, Any],
     progress: Progress,
 ) -> Results:
     problem = Problem(system, sample, options)
-    maximum = Fit(problem, progress, variance.needs_hessian).run(start)
+    maximum = Fit(problem, progress, vcov.needs_hessian).run(start)
     layout, recentring = system.layout, problem.recentring
     objective, centred = maximum.objective, layout.natural(maximum.working)
     likelihood, accuracy = objective.likelihood, objective.accuracy
@@ -41,8 +41,8 @@ def maximum_likelihood(
     natural = recentring.original(centred)
     if options.max_iter == 0:
         natural[[layout.spellings[name] for name in start]] = list(start.values())
-    cov, about_replicates = variance.estimate(maximum, layout, options, progress)
-    findings = [*variance.findings, *maximum.findings, *about_replicates]
+    cov, about_replicates = vcov.estimate(maximum, layout, options, progress)
+    findings = [*vcov.findings, *maximum.findings, *about_replicates]
     anchor, effects_from = problem.anchor, (likelihood, objective.parameters(maximum.point.z))
     by_z = layout.slopes(centred)[:, None] * objective.space.basis
     if recentring.shifts:
@@ -54,7 +54,7 @@ def maximum_likelihood(
     estimates = Estimates(layout, natural, cov, flags_of(findings), by_z @ maximum.flat)
     simulation_se, about_draws = _simulation_error(maximum, by_z, estimates, options)
     quadrature = likelihood.approximates_effects() and accuracy.effect_draws is None
-    design = variance.sampling if variance.clustered or system.levels else None
+    design = vcov.survey if vcov.clustered or system.levels else None
     return Results(
         system=system,
         options=options,
@@ -67,7 +67,7 @@ def maximum_likelihood(
         n_iter=maximum.n_iter,
         converged=bool(maximum.converged),
         findings=findings + about_draws,
-        cov_type=variance.kind,
+        cov_type=vcov.kind,
         n_clusters=None if design is None else round(design.copies.sum()),
         n_strata=None if design is None else len(design.sizes),
         n_draws=_count_draws(likelihood, accuracy),

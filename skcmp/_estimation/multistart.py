@@ -7,9 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from skcmp._common import Floats, Mask
-from skcmp._estimation.local_search import ROUGH_TOL, Peak, Steps, climb, evaluate_start
+from skcmp._estimation.local_search import (
+    ROUGH_TOL,
+    LocalOptimum,
+    Steps,
+    evaluate_start,
+    local_search,
+)
 from skcmp._estimation.problem import Problem
-from skcmp._estimation.profile import Profile, prone_correlations
+from skcmp._estimation.profile import ProfileLikelihood, prone_correlations
 from skcmp._reporting.findings import Finding
 from skcmp.exceptions import BoundaryWarning, IdentificationWarning
 
@@ -22,50 +28,52 @@ _SAME_CORRELATION = 0.05
 _HOPELESS = 10.0
 
 
-class Exploration:
+class Multistart:
     def __init__(self, problem: Problem, steps: Steps) -> None:
         self.problem, self.steps, self.pilot = problem, steps, problem.pilot
         self.layout = problem.system.layout
         self.correlations = self.layout.of_kind("rho")
         self.findings: list[Finding] = []
 
-    def best(self, z: Floats, given: Mask) -> Peak:
+    def best(self, z: Floats, given: Mask) -> LocalOptimum:
         """A peak of the real objective. A start that sets a rho searches only from there."""
         first = self._first(self._settle_around(z, given) if given.any() else z)
-        peaks = [first]
+        optima = [first]
         if not given[self.correlations].any() and self.steps.left > 0:
-            peaks += self._restarts(first)
-            peaks += self._scan(max(peaks, key=lambda peak: peak.point.value))
-        peaks = self._distinct(peaks)
-        if len(peaks) == 1:
-            return self._promote(peaks[0])
+            optima += self._restarts(first)
+            optima += self._scan(max(optima, key=lambda optimum: optimum.point.value))
+        optima = self._distinct(optima)
+        if len(optima) == 1:
+            return self._promote(optima[0])
         if self.problem.pilot_share == 1:
-            return self._promote(self._choose(peaks))
-        return self._choose([self._promote(peak) for peak in peaks])
+            return self._promote(self._choose(optima))
+        return self._choose([self._promote(optimum) for optimum in optima])
 
-    def _first(self, z: Floats) -> Peak:
+    def _first(self, z: Floats) -> LocalOptimum:
         tol = max(self.problem.options.tol, ROUGH_TOL)
         if self.pilot is self.problem.objective:
-            peak = climb(self.pilot, z, self.steps.left, tol, report=self.steps.report)
+            optimum = local_search(self.pilot, z, self.steps.left, tol, report=self.steps.report)
         else:
             self.steps.progress.stage("Finding starting values on fewer rows or draws")
-            peak = climb(self.pilot, z, min(self.steps.left, _PILOT_STEPS), tol)
-        return peak or evaluate_start(self.pilot, z, tol)
+            optimum = local_search(self.pilot, z, min(self.steps.left, _PILOT_STEPS), tol)
+        return optimum or evaluate_start(self.pilot, z, tol)
 
-    def _rivals(self, starts: list[Floats], best: Peak) -> list[Peak]:
+    def _rivals(self, starts: list[Floats], best: LocalOptimum) -> list[LocalOptimum]:
         steps, floor = min(self.steps.left, _PILOT_STEPS), best.point.value - _HOPELESS
         floor = -np.inf if best.at_boundary else floor
-        peaks = [climb(self.pilot, z, steps, ROUGH_TOL, abandon_below=floor) for z in starts]
-        return [p for p in peaks if p and (p.search.converged or p.point.value > best.point.value)]
+        optima = [
+            local_search(self.pilot, z, steps, ROUGH_TOL, abandon_below=floor) for z in starts
+        ]
+        return [p for p in optima if p and (p.search.converged or p.point.value > best.point.value)]
 
     def _settle_around(self, z: Floats, given: Mask) -> Floats:
         """Fit the other parameters to the given ones, so that the search really starts there."""
         space = self.pilot.space.holding(given, self.pilot.space.working(z))
         steps = min(self.steps.left, 30)
-        peak = climb(replace(self.pilot, space=space), np.zeros(space.size), steps, 1.0)
-        return z if peak is None else self.pilot.space.locate(peak.working)
+        optimum = local_search(replace(self.pilot, space=space), np.zeros(space.size), steps, 1.0)
+        return z if optimum is None else self.pilot.space.locate(optimum.working)
 
-    def _restarts(self, first: Peak) -> list[Peak]:
+    def _restarts(self, first: LocalOptimum) -> list[LocalOptimum]:
         """Start again from the separate equations: after a bad ending, or if links were guessed."""
         settled = first.search.converged and not first.at_boundary
         if settled and not self.layout.of_kind("link").any():
@@ -73,20 +81,20 @@ class Exploration:
         starts = [self.pilot.space.locate(self.problem.separate)]
         return self._rivals(starts + self._across_the_wall(first, settled), first)
 
-    def _across_the_wall(self, first: Peak, settled: bool) -> list[Floats]:
+    def _across_the_wall(self, first: LocalOptimum, settled: bool) -> list[Floats]:
         """A search cannot pass det(I - G) = 0, so if it ends near there, start on the far side."""
-        indices, links = self.problem.system.indices, self.layout.of_kind("link")
-        feedback = np.zeros((len(indices), len(indices)))
-        for row, index in zip(feedback, indices, strict=True):
-            row[list(index.links)] = first.working[list(index.links.values())]
+        predictors, structural_coefs = self.problem.system.predictors, self.layout.of_kind("link")
+        feedback = np.zeros((len(predictors), len(predictors)))
+        for row, index in zip(feedback, predictors, strict=True):
+            row[list(index.structural_coefs)] = first.working[list(index.structural_coefs.values())]
         roots = np.linalg.eigvals(feedback)
         root = roots.real[roots.imag == 0].max(initial=0.0)
         if not (0.9 if settled else 0.3) < root < 1:
             return []
-        working = np.where(links, 1.5 / root * first.working, self.problem.separate)
-        return [self._settle_around(self.pilot.space.locate(working), links)]
+        working = np.where(structural_coefs, 1.5 / root * first.working, self.problem.separate)
+        return [self._settle_around(self.pilot.space.locate(working), structural_coefs)]
 
-    def _scan(self, best: Peak) -> list[Peak]:
+    def _scan(self, best: LocalOptimum) -> list[LocalOptimum]:
         """From a boundary, only the way back along an extreme correlation is worth a look."""
         objective, top = best.objective, best.point
         movable = ~objective.space.fixed & (
@@ -95,57 +103,60 @@ class Exploration:
         positions = [p for p in prone_correlations(self.problem.system) if movable[p]]
         if positions and top.information is None:
             top = objective.at(top.z, objective.usual_curvature)
-        profiles = [Profile(objective, position) for position in positions if top.valid]
+        profiles = [ProfileLikelihood(objective, position) for position in positions if top.valid]
         return self._rivals([z for profile in profiles for z in profile.promising(top)], best)
 
-    def _distinct(self, peaks: list[Peak]) -> list[Peak]:
+    def _distinct(self, optima: list[LocalOptimum]) -> list[LocalOptimum]:
         """The highest of each set of peaks that are the same; the first where it makes no odds."""
-        kept: list[Peak] = []
-        for peak in sorted(peaks, key=lambda p: -p.point.value - ROUGH_TOL * (p is peaks[0])):
-            if not any(self._same(peak, other) for other in kept):
-                kept.append(peak)
+        kept: list[LocalOptimum] = []
+        for optimum in sorted(optima, key=lambda p: -p.point.value - ROUGH_TOL * (p is optima[0])):
+            if not any(self._same(optimum, other) for other in kept):
+                kept.append(optimum)
         return kept
 
-    def _same(self, first: Peak, second: Peak) -> bool:
+    def _same(self, first: LocalOptimum, second: LocalOptimum) -> bool:
         gap = np.tanh(first.working[self.correlations]) - np.tanh(second.working[self.correlations])
         return bool(np.abs(gap).max(initial=0) <= _SAME_CORRELATION)
 
-    def _promote(self, peak: Peak) -> Peak:
+    def _promote(self, optimum: LocalOptimum) -> LocalOptimum:
         """Carry a peak of the pilot over to the real objective; failing that, start afresh."""
         objective, steps = self.problem.objective, self.steps
         if self.pilot is objective:
-            return peak
-        metric = peak.search.metric / self.problem.pilot_share
-        for z, guess in ((peak.point.z, metric), (np.zeros(len(metric)), None)):
-            if promoted := climb(objective, z, steps.left, ROUGH_TOL, guess, report=steps.report):
+            return optimum
+        information = optimum.search.information / self.problem.pilot_share
+        for z, guess in ((optimum.point.z, information), (np.zeros(len(information)), None)):
+            if promoted := local_search(
+                objective, z, steps.left, ROUGH_TOL, guess, report=steps.report
+            ):
                 return promoted
-        return evaluate_start(objective, peak.point.z, ROUGH_TOL)
+        return evaluate_start(objective, optimum.point.z, ROUGH_TOL)
 
-    def _choose(self, peaks: list[Peak]) -> Peak:
+    def _choose(self, optima: list[LocalOptimum]) -> LocalOptimum:
         """The highest interior maximum, if there is one. Its rivals are reported."""
         steps = min(self.steps.left, _PILOT_STEPS)
-        peaks = [
-            climb(p.objective, p.point, steps, _RIVAL_TOL, p.search.metric, "hessian") or p
-            for p in peaks
+        optima = [
+            local_search(p.objective, p.point, steps, _RIVAL_TOL, p.search.information, "hessian")
+            or p
+            for p in optima
         ]
-        peaks = self._distinct(peaks)
-        best = max(peaks, key=lambda peak: (self._is_interior(peak), peak.point.value))
-        for other in peaks:
+        optima = self._distinct(optima)
+        best = max(optima, key=lambda optimum: (self._is_interior(optimum), optimum.point.value))
+        for other in optima:
             gap = other.point.value - best.point.value
             if gap > 10 * _RIVAL_TOL or (self._is_interior(other) and gap < -10 * _RIVAL_TOL):
                 self.findings.append(self._report_rival(best, other))
         return best
 
-    def _is_interior(self, peak: Peak) -> bool:
+    def _is_interior(self, optimum: LocalOptimum) -> bool:
         """Whether it is a maximum that is not at a boundary, nor on a plateau that reaches one."""
-        if peak.at_boundary or not peak.search.converged:
+        if optimum.at_boundary or not optimum.search.converged:
             return False
-        extreme = np.abs(np.tanh(peak.working) * self.correlations) > 0.9
-        basis = peak.objective.space.basis[extreme]
-        variances = (basis * np.linalg.solve(peak.search.metric, basis.T).T).sum(axis=1)
+        extreme = np.abs(np.tanh(optimum.working) * self.correlations) > 0.9
+        basis = optimum.objective.space.basis[extreme]
+        variances = (basis * np.linalg.solve(optimum.search.information, basis.T).T).sum(axis=1)
         return bool((variances < 25).all())
 
-    def _report_rival(self, best: Peak, other: Peak) -> Finding:
+    def _report_rival(self, best: LocalOptimum, other: LocalOptimum) -> Finding:
         here, there = self.layout.natural(best.working), self.layout.natural(other.working)
         position = int(np.argmax(np.abs(here - there) * self.correlations))
         name, interior = self.layout.names[position], self._is_interior(other)

@@ -42,7 +42,7 @@ class Objective:
     barrier: Barrier
     ridge: Floats
     weight: float = 1.0
-    tether: float = 0.0
+    proximal_weight: float = 0.0
 
     @cached_property
     def basis(self) -> Floats:
@@ -86,8 +86,10 @@ class Objective:
         if total is None:
             return Point(z, -np.inf, np.zeros(len(z)), -np.inf)
         basis, pull = self.space.basis, self.ridge * working / self.weight
-        value = total.value / self.weight - cost - 0.5 * (pull @ working + self.tether * z @ z)
-        gradient = total.gradient / self.weight - (slope + pull) @ basis - self.tether * z
+        value = (
+            total.value / self.weight - cost - 0.5 * (pull @ working + self.proximal_weight * z @ z)
+        )
+        gradient = total.gradient / self.weight - (slope + pull) @ basis - self.proximal_weight * z
         if total.matrix is None:
             return Point(z, value, gradient, total.value)
         information = total.matrix / self.weight + self.penalty_information(z)
@@ -99,7 +101,7 @@ class Objective:
     def penalty_information(self, z: Floats) -> Floats:
         """Minus the Hessian of all but the log likelihood."""
         basis, working = self.space.basis, self.space.working(z)
-        information = self.tether * np.eye(len(z))
+        information = self.proximal_weight * np.eye(len(z))
         if self.ridge.any():
             information += (basis.T * self.ridge / self.weight) @ basis
         cost, slope = self.barrier.cost(working)

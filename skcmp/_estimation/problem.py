@@ -89,7 +89,10 @@ class Problem:
             return objective
         likelihood = make_likelihood(self._maker, rows, self.options.n_jobs)
         return replace(
-            objective, likelihood=likelihood, ridge=objective.ridge * self.pilot_share, tether=0.1
+            objective,
+            likelihood=likelihood,
+            ridge=objective.ridge * self.pilot_share,
+            proximal_weight=0.1,
         )
 
     @property
@@ -99,10 +102,10 @@ class Problem:
     def _ridge(self) -> Floats:
         """alpha times the squared ratio of each regressor's sd to its outcome's."""
         system, ratio = self.system, np.zeros(len(self.system.layout))
-        spread = [self.sample.outcomes[index.owner].spread for index in system.indices]
-        for j, index in enumerate(system.indices):
-            ratio[index.slopes] = self.whitening.indices[j].sd / spread[j]
-            for source, position in index.links.items():
+        spread = [self.sample.outcomes[index.owner].spread for index in system.predictors]
+        for j, index in enumerate(system.predictors):
+            ratio[index.slopes] = self.whitening.predictors[j].sd / spread[j]
+            for source, position in index.structural_coefs.items():
                 ratio[position] = spread[source] / spread[j]
         ridge = self.options.alpha * ratio**2 * system.layout.of_kind("slope", "link")
         if self.options.alpha and not ridge.any():

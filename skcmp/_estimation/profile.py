@@ -43,7 +43,7 @@ class _Stop(NamedTuple):
     unsettled: float
 
 
-class Profile:
+class ProfileLikelihood:
     """The objective, maximised over all parameters but one."""
 
     def __init__(self, objective: Objective, position: int) -> None:

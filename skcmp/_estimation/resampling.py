@@ -10,10 +10,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skcmp._common import Floats, check_limit
-from skcmp._estimation.local_search import Peak, climb
+from skcmp._estimation.local_search import LocalOptimum, local_search
 from skcmp._estimation.objective import Objective
 from skcmp._estimation.search import Maximum
-from skcmp._estimation.survey import Sampling
+from skcmp._estimation.survey import SurveyDesign
 from skcmp._optimise.function import Curvature
 from skcmp._optimise.trust_region import Quadratic
 from skcmp._options import Options
@@ -49,7 +49,7 @@ class LikelihoodRefit:
     ceiling: Floats
 
     @classmethod
-    def at(cls, maximum: Maximum, layout: Layout, sampling: Sampling) -> LikelihoodRefit:
+    def at(cls, maximum: Maximum, layout: Layout, survey: SurveyDesign) -> LikelihoodRefit:
         objective, point = maximum.objective, maximum.point
         assert point.information is not None
         flagged = [name for finding in maximum.findings for name in finding.flagged]
@@ -57,22 +57,22 @@ class LikelihoodRefit:
         watched = objective.space.basis[~ignored]
         ceiling = _RUNAWAY * _variances(watched, point.information)
         # Leaving out one of n sampling units moves an estimate by 1 / sqrt(n) standard errors.
-        tol = 1e-4 / max(sampling.copies.sum(), 100)
+        tol = 1e-4 / max(survey.copies.sum(), 100)
         return cls(objective, point.z, point.information, layout, tol, watched, ceiling)
 
     def __call__(self, multipliers: Floats) -> Floats | None:
         likelihood = self.objective.likelihood.reweighted(multipliers)
         objective = replace(self.objective, likelihood=likelihood)
-        peak = climb(objective, self.z, _MOST_STEPS, self.tol, self.information)
-        if peak is None or not peak.search.converged:
+        optimum = local_search(objective, self.z, _MOST_STEPS, self.tol, self.information)
+        if optimum is None or not optimum.search.converged:
             return None
         # The outer product is cheap, but it can be singular where the Hessian is not.
-        if not (self._identifies(peak, "outer") or self._identifies(peak, "hessian")):
+        if not (self._identifies(optimum, "outer") or self._identifies(optimum, "hessian")):
             return None
-        return self.layout.natural(peak.working)
+        return self.layout.natural(optimum.working)
 
-    def _identifies(self, peak: Peak, curvature: Curvature) -> bool:
-        point = peak.objective.at(peak.point.z, curvature)
+    def _identifies(self, optimum: LocalOptimum, curvature: Curvature) -> bool:
+        point = optimum.objective.at(optimum.point.z, curvature)
         if not point.valid or point.information is None:
             return False
         return bool((_variances(self.watched, point.information) <= self.ceiling).all())
@@ -82,12 +82,12 @@ def _variances(derivatives: Floats, information: Floats) -> Floats:
     return ((derivatives @ Quadratic(information).inverse) * derivatives).sum(axis=1)
 
 
-def check_replicates(kind: str, sampling: Sampling) -> None:
+def check_replicates(kind: str, survey: SurveyDesign) -> None:
     if kind == "jackknife":
         check_limit(
-            "jackknife replicates", len(sampling.copies), "Give clusters, or use cov_type='robust'."
+            "jackknife replicates", len(survey.copies), "Give clusters, or use cov_type='robust'."
         )
-    if kind in ("jackknife", "bootstrap") and (sampling.copies % 1).any():
+    if kind in ("jackknife", "bootstrap") and (survey.copies % 1).any():
         raise ValueError(
             f"cov_type={kind!r} cannot resample fractional frequencies. Use "
             "weight_type='probability'."
@@ -95,21 +95,21 @@ def check_replicates(kind: str, sampling: Sampling) -> None:
 
 
 def _run_batch(
-    numbers: np.ndarray, refit: Refit, sampling: Sampling, kind: str, seed: int
+    numbers: np.ndarray, refit: Refit, survey: SurveyDesign, kind: str, seed: int
 ) -> list[Floats | None]:
     if kind == "jackknife":
-        return [refit(sampling.jackknife(number)) for number in numbers]
-    return [refit(sampling.bootstrap(np.random.default_rng([seed, number]))) for number in numbers]
+        return [refit(survey.jackknife(number)) for number in numbers]
+    return [refit(survey.bootstrap(np.random.default_rng([seed, number]))) for number in numbers]
 
 
 def _replicates(
-    kind: str, refit: Refit, sampling: Sampling, options: Options, progress: Progress
+    kind: str, refit: Refit, survey: SurveyDesign, options: Options, progress: Progress
 ) -> list[Floats | None]:
-    total = len(sampling.copies) if kind == "jackknife" else BOOTSTRAP_REPLICATES
+    total = len(survey.copies) if kind == "jackknife" else BOOTSTRAP_REPLICATES
     numbers = np.array_split(np.arange(total), min(total, _BATCHES))
     workers = Workers(numbers, options.n_jobs, in_processes=True)
     replicates: list[Floats | None] = []
-    with closing(workers.map(_run_batch, refit, sampling, kind, options.random_state)) as batches:
+    with closing(workers.map(_run_batch, refit, survey, kind, options.random_state)) as batches:
         for batch in batches:
             for replicate in batch:
                 replicates.append(replicate)
@@ -118,10 +118,10 @@ def _replicates(
 
 
 def resampled_covariance(
-    kind: str, refit: Refit, sampling: Sampling, options: Options, progress: Progress
+    kind: str, refit: Refit, survey: SurveyDesign, options: Options, progress: Progress
 ) -> tuple[Floats, list[Finding]]:
     """The covariance over the replicates that succeed, with a report of how many did."""
-    replicates = _replicates(kind, refit, sampling, options, progress)
+    replicates = _replicates(kind, refit, survey, options, progress)
     total = len(replicates)
     good = np.array([replicate is not None for replicate in replicates])
     if good.sum() < 2:
@@ -132,9 +132,7 @@ def resampled_covariance(
     values = np.array([replicate for replicate in replicates if replicate is not None])
     values -= values[0]  # So that a fixed parameter has a variance of exactly 0.
     covariance = (
-        _jackknife(values, sampling, good)
-        if kind == "jackknife"
-        else np.atleast_2d(np.cov(values.T))
+        _jackknife(values, survey, good) if kind == "jackknife" else np.atleast_2d(np.cov(values.T))
     )
     if good.all():
         return covariance, [Finding(None, f"All {total} {kind} replicates succeeded.")]
@@ -146,9 +144,9 @@ def resampled_covariance(
     return covariance, [Finding(ConvergenceWarning, message)]
 
 
-def _jackknife(values: Floats, sampling: Sampling, good: np.ndarray) -> Floats:
+def _jackknife(values: Floats, survey: SurveyDesign, good: np.ndarray) -> Floats:
     """The sum over strata of (n - 1) / n * sum((v - mean v)(v - mean v)')."""
-    copies, stratum = sampling.copies[good], sampling.stratum[good]
+    copies, stratum = survey.copies[good], survey.stratum[good]
     covariance = np.zeros((values.shape[1],) * 2)
     for own in (stratum == label for label in np.unique(stratum)):
         away = values[own] - np.average(values[own], axis=0, weights=copies[own])

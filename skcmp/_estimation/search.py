@@ -12,8 +12,14 @@ from sklearn.exceptions import ConvergenceWarning
 from skcmp._common import Floats
 from skcmp._estimation.accuracy import SimulationError
 from skcmp._estimation.diagnosis import Diagnosis, flat_directions, is_suspect
-from skcmp._estimation.local_search import ROUGH_TOL, Peak, Steps, climb, evaluate_start
-from skcmp._estimation.multistart import Exploration
+from skcmp._estimation.local_search import (
+    ROUGH_TOL,
+    LocalOptimum,
+    Steps,
+    evaluate_start,
+    local_search,
+)
+from skcmp._estimation.multistart import Multistart
 from skcmp._estimation.objective import Objective
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.refinement import Refinement
@@ -55,44 +61,49 @@ class Fit:
         self.refinement = Refinement(problem, self.steps)
 
     def run(self, start: Mapping[str, Any]) -> Maximum:
-        peak = self.refinement.run(self._locate(self.problem.recentring.centred_start(start)))
+        optimum = self.refinement.run(self._locate(self.problem.recentring.centred_start(start)))
         self.findings += self.refinement.findings
-        peak = self.steps.go_on(peak, self.options.tol, self.confirm)
-        assert peak.point.information is not None
-        if peak.point.curvature != "hessian" and is_suspect(peak.objective, peak.point.information):
-            peak = self.steps.go_on(peak, self.options.tol, "hessian")
-        return self._conclude(peak)
+        optimum = self.steps.go_on(optimum, self.options.tol, self.confirm)
+        assert optimum.point.information is not None
+        if optimum.point.curvature != "hessian" and is_suspect(
+            optimum.objective, optimum.point.information
+        ):
+            optimum = self.steps.go_on(optimum, self.options.tol, "hessian")
+        return self._conclude(optimum)
 
-    def _locate(self, start: Mapping[str, Any]) -> Peak:
+    def _locate(self, start: Mapping[str, Any]) -> LocalOptimum:
         z, given = self.problem.start(start)
         if self.options.max_iter == 0:
             return evaluate_start(self.problem.objective, z, self.options.tol)
         if given.all():
-            peak = evaluate_start(self.problem.objective, z, self.options.tol)
-            return self._oriented(self.steps.go_on(peak, ROUGH_TOL))
-        exploration = Exploration(self.problem, self.steps)
-        peak = exploration.best(z, given)
-        self.findings += exploration.findings
-        return self._oriented(peak)
+            optimum = evaluate_start(self.problem.objective, z, self.options.tol)
+            return self._oriented(self.steps.go_on(optimum, ROUGH_TOL))
+        multistart = Multistart(self.problem, self.steps)
+        optimum = multistart.best(z, given)
+        self.findings += multistart.findings
+        return self._oriented(optimum)
 
-    def _oriented(self, peak: Peak) -> Peak:
+    def _oriented(self, optimum: LocalOptimum) -> LocalOptimum:
         """Flip each Latent variable whose first loading is negative, if the constraints allow."""
-        system, space = self.problem.system, peak.objective.space
-        for j, index in enumerate(system.indices):
+        system, space = self.problem.system, optimum.objective.space
+        for j, index in enumerate(system.predictors):
             if system.specifications[index.owner].outcomes:
                 continue
             loadings, others = _signed_by(system, j)
-            flipped = peak.working
+            flipped = optimum.working
             flipped[loadings + others] *= -1
-            symmetric = space.contains(flipped) and self.problem.sample.indices[j].offset is None
+            symmetric = space.contains(flipped) and self.problem.sample.predictors[j].offset is None
             if flipped[loadings[0]] > 0 and symmetric:
-                peak = (
-                    climb(peak.objective, space.locate(flipped), self.steps.left, ROUGH_TOL) or peak
+                optimum = (
+                    local_search(
+                        optimum.objective, space.locate(flipped), self.steps.left, ROUGH_TOL
+                    )
+                    or optimum
                 )
-        return peak
+        return optimum
 
-    def _conclude(self, peak: Peak) -> Maximum:
-        objective, point, converged = peak.objective, peak.point, peak.search.converged
+    def _conclude(self, optimum: LocalOptimum) -> Maximum:
+        objective, point, converged = optimum.objective, optimum.point, optimum.search.converged
         assert point.information is not None
         flat = flat_directions(objective, point)
         informed = np.linalg.svd(flat)[0][:, flat.shape[1] :] if flat.size else np.eye(len(flat))
@@ -100,9 +111,9 @@ class Fit:
             informed @ Quadratic(informed.T @ point.information @ informed).inverse @ informed.T
         )
         if not converged:
-            self.findings.append(self._not_converged(peak))
+            self.findings.append(self._not_converged(optimum))
         self.findings += Diagnosis(self.problem, objective, point, flat).findings()
-        if converged and self.steps.left > 0 and not peak.at_boundary:
+        if converged and self.steps.left > 0 and not optimum.at_boundary:
             point = _after_last_step(objective, point, inverse)
         n_iter = min(max(self.steps.count, 1), self.options.max_iter)
         return Maximum(
@@ -117,7 +128,7 @@ class Fit:
             self.findings,
         )
 
-    def _not_converged(self, peak: Peak) -> Finding:
+    def _not_converged(self, optimum: LocalOptimum) -> Finding:
         if self.options.max_iter == 0:
             return Finding(
                 None, "With max_iter=0 the model was evaluated at start, which is not its maximum."
@@ -128,7 +139,7 @@ class Fit:
         elif self.steps.left <= 0:
             reason = f"reached max_iter={self.options.max_iter}"
             advice = "Raise max_iter, give start, or simplify the model"
-        distance = np.sqrt(Quadratic(peak.search.metric).decrement(peak.point.gradient))
+        distance = np.sqrt(Quadratic(optimum.search.information).decrement(optimum.point.gradient))
         message = (
             f"The fit did not converge: the search {reason}, about {distance:.2g} standard errors "
             f"from a maximum. Do not use these estimates. {advice}."
@@ -138,13 +149,15 @@ class Fit:
 
 def _signed_by(system: System, j: int) -> tuple[list[int], list[int]]:
     """The parameters whose signs turn with a latent variable: its loadings, and the rest."""
-    index = system.indices[j]
-    others = [*index.slopes, *index.links.values()]
+    index = system.predictors[j]
+    others = [*index.slopes, *index.structural_coefs.values()]
     for level in system.levels:
         own = level.moving(j)
         mixed = level.covariance.rho_positions[np.ix_(own, ~own)]
         others += mixed[mixed >= 0].tolist()
-    return [other.links[j] for other in system.indices if j in other.links], others
+    return [
+        other.structural_coefs[j] for other in system.predictors if j in other.structural_coefs
+    ], others
 
 
 def _after_last_step(objective: Objective, point: Point, inverse: Floats) -> Point:

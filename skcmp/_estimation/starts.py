@@ -30,9 +30,11 @@ class Starter:
         self.system, self.sample, self.whitening, self.rows = system, sample, whitening, rows
         self.working = np.zeros(len(system.layout))
         self.weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
-        self.needed = np.array([data.rows.mask[rows] for data in sample.indices])
-        self.seen = self.needed & sample.present[:, rows][[index.owner for index in system.indices]]
-        self.sd = np.ones(len(system.indices))
+        self.needed = np.array([data.rows.mask[rows] for data in sample.predictors])
+        self.seen = (
+            self.needed & sample.present[:, rows][[index.owner for index in system.predictors]]
+        )
+        self.sd = np.ones(len(system.predictors))
         for k, component in enumerate(system.components):
             self._least_squares(k, component)
         self.units = self.sd.copy()
@@ -40,15 +42,15 @@ class Starter:
     def _on_rows(self, j: int, array: Floats) -> Floats:
         """An array of latent variable j, on all pilot rows."""
         full = np.zeros((*array.shape[:-1], len(self.rows)))
-        full[..., self.needed[j]] = self.sample.indices[j].rows.pick(
+        full[..., self.needed[j]] = self.sample.predictors[j].rows.pick(
             array, self.rows[self.needed[j]]
         )
         return full
 
     def _regressors(self, j: int) -> Floats:
         """The whitened design, after a row of ones that is zero where there is no constant."""
-        index, own = self.system.indices[j], self.whitening.indices[j]
-        design = self._on_rows(j, self.sample.indices[j].design)
+        index, own = self.system.predictors[j], self.whitening.predictors[j]
+        design = self._on_rows(j, self.sample.predictors[j].design)
         if index.intercept >= 0 or len(self.system.components[index.owner].cuts):
             return np.vstack([design[0], own.matrix.T @ design[1:]])
         return np.vstack(
@@ -63,7 +65,7 @@ class Starter:
 
     def _add_to_index(self, j: int, values: Floats, rows: np.ndarray) -> Floats:
         """Move an index by its least-squares fit to `values`, and return that fit."""
-        index, own = self.system.indices[j], self.whitening.indices[j]
+        index, own = self.system.predictors[j], self.whitening.predictors[j]
         regressors = self._regressors(j)
         coefficients = self._regress(regressors, values, rows)
         slopes = own.matrix @ coefficients[1:]
@@ -81,7 +83,9 @@ class Starter:
     def _set_sd(self, j: int, sd: float) -> None:
         positions = self.system.errors.sd_positions[self.system.errors_of(j)]
         if positions[0] >= 0:
-            self.sd[j] = max(sd, 1e-6 * self.sample.outcomes[self.system.indices[j].owner].spread)
+            self.sd[j] = max(
+                sd, 1e-6 * self.sample.outcomes[self.system.predictors[j].owner].spread
+            )
             self.working[positions] = np.log(self.sd[j])
 
     def _least_squares(self, k: int, component: Component) -> None:
@@ -103,7 +107,7 @@ class Starter:
         elif level is not None and data.guess is None:
             share = np.average(data.rows.pick(level, own_rows), weights=self.weights[seen])
             values[seen] = ndtri(np.clip(share, 1e-4, 1 - 1e-4))
-        if (offset := self.sample.indices[j].offset) is not None:
+        if (offset := self.sample.predictors[j].offset) is not None:
             values -= self._on_rows(j, offset)
         self._set_sd(j, self._rms(values - self._add_to_index(j, values, seen), seen))
 
@@ -112,7 +116,7 @@ class Starter:
         if component.outcome.dimensions[0].sd == 0:
             for j in component.dimensions:
                 self._set_sd(j, np.sqrt(2))
-            k = self.system.indices[component.dimensions[0]].owner
+            k = self.system.predictors[component.dimensions[0]].owner
             self.working[self.system.correlations_between(k, k)] = np.arctanh(0.5)
 
     def refine(self, objective: Objective) -> tuple[Floats, Floats]:
@@ -139,23 +143,23 @@ class Starter:
         makers = [BlockMaker(system, self.sample, [k]) for k in range(len(system.components))]
         likelihood = Likelihood(row_chunks(makers, self.rows), self.sample.n_rows)
         held = ~system.layout.of_kind("intercept", "slope", "cut", "sigma")
-        for j, index in enumerate(system.indices):
+        for j, index in enumerate(system.predictors):
             if len(system.components[index.owner].dimensions) > 1:
                 sigmas = system.errors.sd_positions[system.errors_of(j)]
                 held[sigmas[sigmas >= 0]] = True
         space = objective.space.holding(held, self.working)
-        alone = replace(objective, likelihood=likelihood, space=space, tether=0.1)
+        alone = replace(objective, likelihood=likelihood, space=space, proximal_weight=0.1)
         point = alone.at(np.zeros(space.size), alone.usual_curvature)
         if point.valid:
             point = maximise(alone, point, 25, 0.5).point
         self.working, parameters = space.working(point.z), alone.parameters(point.z)
         self.sd = system.errors.sd(system.layout.natural(self.working))[system.first_error]
         scores = likelihood.scores(parameters, alone.accuracy, np.eye(len(parameters))[:, size:])
-        index_values = [self._index(j, parameters) for j in range(len(system.indices))]
+        index_values = [self._index(j, parameters) for j in range(len(system.predictors))]
         return np.array(index_values), np.nan_to_num(scores[self.rows].T) * self.sd[:, None] ** 2
 
     def _index(self, j: int, parameters: Floats) -> Floats:
-        data, index = self.sample.indices[j], self.system.indices[j]
+        data, index = self.sample.predictors[j], self.system.predictors[j]
         values = parameters[np.append(len(self.working) + j, index.slopes)] @ self._on_rows(
             j, data.design
         )
@@ -167,15 +171,15 @@ class Starter:
         system, stand_in = self.system, index + residual
         factors = [
             j
-            for j, own in enumerate(system.indices)
+            for j, own in enumerate(system.predictors)
             if not system.specifications[own.owner].outcomes
         ]
         for j in factors:
             stand_in[j] = self._factor(j, stand_in)
-        for j, own in enumerate(system.indices):
-            rows, sources = self.seen[j], list(own.links)
+        for j, own in enumerate(system.predictors):
+            rows, sources = self.seen[j], list(own.structural_coefs)
             if not sources or not rows.any():
-                self.working[list(own.links.values())] = 0.3
+                self.working[list(own.structural_coefs.values())] = 0.3
                 continue
             regressors = self._regressors(j)
             instruments = np.vstack(
@@ -195,7 +199,7 @@ class Starter:
             ]
             slopes[is_factor] *= 0.7
             slopes = np.clip(slopes, *np.multiply.outer([-5, 5], self._reach(j, sources)))
-            self.working[list(own.links.values())] = slopes
+            self.working[list(own.structural_coefs.values())] = slopes
             moved = slopes @ stand_in[sources]
             error = (residual[j] - moved - self._add_to_index(j, -moved, rows)) * rows
             self._set_sd(
@@ -205,13 +209,17 @@ class Starter:
 
     def _reach(self, j: int, sources: list[int]) -> Floats:
         """The slopes at which each source would account for all of the outcome's spread."""
-        spread = np.array([self.sample.outcomes[own.owner].spread for own in self.system.indices])
+        spread = np.array(
+            [self.sample.outcomes[own.owner].spread for own in self.system.predictors]
+        )
         return spread[j] / spread[sources]
 
     def _factor(self, j: int, stand_in: Floats) -> Floats:
         """The first principal component of a Latent variable's indicators."""
         members = [
-            i for i, own in enumerate(self.system.indices) if j in own.links and self.seen[i].any()
+            i
+            for i, own in enumerate(self.system.predictors)
+            if j in own.structural_coefs and self.seen[i].any()
         ]
         if not members:
             return stand_in[j]
@@ -231,7 +239,7 @@ class Starter:
         """One scoring step from zero: sum(u v) / (mean(u^2) sum(v^2)), over each pair's rows."""
         system = self.system
         single = np.array(
-            [len(system.components[index.owner].dimensions) == 1 for index in system.indices]
+            [len(system.components[index.owner].dimensions) == 1 for index in system.predictors]
         )
         errors = residual * single[:, None] / np.where(self.sd > 0, self.sd, 1.0)[:, None]
         seen = self.seen * self.weights
@@ -262,7 +270,7 @@ class Starter:
             size = np.sqrt(np.mean(design**2)) or 1.0
             self.working[position] = np.log(0.7 * (self.sd[j] or 1.0) / size / np.sqrt(counts[j]))
         for j in np.flatnonzero(counts).tolist():
-            index = self.system.indices[j]
+            index = self.system.predictors[j]
             if self.system.errors.sd_positions[self.system.first_error[j]] >= 0:
                 self._set_sd(j, 0.75 * self.sd[j])
             else:

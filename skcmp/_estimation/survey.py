@@ -18,7 +18,7 @@ _MOST_SINGLE_DRAWS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
+class SurveyDesign:
     """The likelihood's units (rows, or top-level groups) gathered into primary sampling units.
 
     Attributes
@@ -89,9 +89,9 @@ def _sums(codes: Integers, weights: Floats, size: int) -> sparse.csc_array:
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), shape=(size, len(codes)))
 
 
-def read_sampling(
+def read_survey_design(
     system: System, sample: Sample, clusters: Column | None, strata: Column | None
-) -> Sampling:
+) -> SurveyDesign:
     """The design. Without `clusters`, each row or top-level group was drawn by itself."""
     frequencies = sample.given_weights.kind == "frequency"
     counted = sample.used
@@ -111,9 +111,9 @@ def read_sampling(
     if clusters is None and frequencies:
         copies[cluster[weights > 0]] = weights[weights > 0]
         weights = np.sign(weights)
-    sampling = Sampling(weights, cluster, copies, stratum[examples])
-    _check_sizes(sampling, strata, examples)
-    return sampling
+    survey = SurveyDesign(weights, cluster, copies, stratum[examples])
+    _check_sizes(survey, strata, examples)
+    return survey
 
 
 def _weights_and_rows(sample: Sample) -> tuple[Floats, Integers]:
@@ -150,11 +150,11 @@ def _codes(column: Column, sample: Sample, counted: Mask) -> Integers:
     return codes
 
 
-def _check_sizes(sampling: Sampling, strata: Column | None, examples: Integers) -> None:
+def _check_sizes(survey: SurveyDesign, strata: Column | None, examples: Integers) -> None:
     """`examples` holds a row of each sampling unit."""
-    lonely = np.flatnonzero(sampling.sizes <= 1 + 1e-9)
+    lonely = np.flatnonzero(survey.sizes <= 1 + 1e-9)
     if len(lonely) and strata is not None:
-        labels = strata.take(examples[np.isin(sampling.stratum, lonely)]).distinct()
+        labels = strata.take(examples[np.isin(survey.stratum, lonely)]).distinct()
         raise ValueError(
             f"The stratum {listing(labels)} has only one cluster, so its variance cannot be "
             "estimated. Merge it with a similar stratum."

@@ -9,7 +9,7 @@ from skcmp._data.column import Column
 from skcmp._diagnostics.weight_checks import doubt_frequencies, doubt_rescaling, refuse_weights
 from skcmp._estimation.resampling import LikelihoodRefit, check_replicates, resampled_covariance
 from skcmp._estimation.search import Maximum
-from skcmp._estimation.survey import Sampling, read_sampling
+from skcmp._estimation.survey import SurveyDesign, read_survey_design
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._optimise.trust_region import Quadratic
@@ -20,11 +20,11 @@ from skcmp._reporting.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)
-class Variance:
+class VcovEstimator:
     """The kind of covariance that the options and the data call for, checked before any fitting."""
 
     kind: str | None
-    sampling: Sampling | None
+    survey: SurveyDesign | None
     clustered: bool
     findings: list[Finding]
 
@@ -36,15 +36,15 @@ class Variance:
         options: Options,
         clusters: Column | None,
         strata: Column | None,
-    ) -> Variance:
+    ) -> VcovEstimator:
         refuse_weights(sample)
         designed = clusters is not None or strata is not None
-        kind, sampling = _kind(system, options, designed), None
+        kind, survey = _kind(system, options, designed), None
         if kind is not None and kind not in ("oim", "opg"):
-            sampling = read_sampling(system, sample, clusters, strata)
-            check_replicates(kind, sampling)
+            survey = read_survey_design(system, sample, clusters, strata)
+            check_replicates(kind, survey)
         doubts = doubt_frequencies(sample) if kind else []
-        return cls(kind, sampling, designed, doubts + doubt_rescaling(sample))
+        return cls(kind, survey, designed, doubts + doubt_rescaling(sample))
 
     @property
     def needs_hessian(self) -> bool:
@@ -58,16 +58,16 @@ class Variance:
         if self.kind is None:
             return None, []
         if self.kind in ("bootstrap", "jackknife"):
-            assert self.sampling is not None
-            refit = LikelihoodRefit.at(maximum, layout, self.sampling)
-            return resampled_covariance(self.kind, refit, self.sampling, options, progress)
+            assert self.survey is not None
+            refit = LikelihoodRefit.at(maximum, layout, self.survey)
+            return resampled_covariance(self.kind, refit, self.survey, options, progress)
         inverse = _inverse_outer_product(maximum) if self.kind == "opg" else maximum.inverse
         covariance = inverse / objective.weight
-        if self.sampling is not None:
+        if self.survey is not None:
             scores = objective.likelihood.scores(
                 objective.parameters(z), objective.accuracy, objective.basis
             )
-            covariance = covariance @ self.sampling.variance_of_total(scores) @ covariance
+            covariance = covariance @ self.survey.variance_of_total(scores) @ covariance
         slopes = layout.slopes(layout.natural(maximum.working))[:, None] * objective.space.basis
         covariance = slopes @ covariance @ slopes.T
         return 0.5 * (covariance + covariance.T), []

@@ -46,18 +46,18 @@ def linear_attributes(
 ) -> dict[str, Any]:
     """`coef_` and `intercept_`, if every term of the targets is a column of X."""
     system, places = results.system, {column: place for place, column in enumerate(columns)}
-    indices = [system.indices[j] for k in targets for j in system.components[k].dimensions]
-    coef, intercept = np.zeros((len(indices), len(columns))), np.zeros(len(indices))
-    for row, index in enumerate(indices):
+    predictors = [system.predictors[j] for k in targets for j in system.components[k].dimensions]
+    coef, intercept = np.zeros((len(predictors), len(columns))), np.zeros(len(predictors))
+    for row, index in enumerate(predictors):
         plain = [
             reads == {term} and term in places
             for term, reads in zip(index.design.terms, index.design.reads, strict=True)
         ]
-        if index.links or not all(plain):
+        if index.structural_coefs or not all(plain):
             return {}
         values = index.coefficients(results.predictive.values)
         intercept[row] = values[0]
         coef[row, [places[term] for term in index.design.terms]] = values[1:]
-    if flat and len(indices) == 1:
+    if flat and len(predictors) == 1:
         return {"coef_": coef[0], "intercept_": float(intercept[0])}
     return {"coef_": coef, "intercept_": intercept}

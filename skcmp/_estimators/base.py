@@ -20,7 +20,7 @@ from skcmp._data.column import Column
 from skcmp._data.table import Table, read_features, read_targets, read_vector
 from skcmp._estimation.maximum_likelihood import maximum_likelihood
 from skcmp._estimation.results import Results, prediction_model
-from skcmp._estimation.vcov import Variance
+from skcmp._estimation.vcov import VcovEstimator
 from skcmp._estimators.attributes import linear_attributes, public_attributes
 from skcmp._estimators.callbacks import CallbackProgress, CallbackSupportMixin, with_callbacks
 from skcmp._estimators.documentation import complete_docstring
@@ -94,11 +94,11 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         system: System,
         sample: Sample,
         options: Options,
-        variance: Variance,
+        vcov: VcovEstimator,
         progress: Progress,
     ) -> Results:
         return maximum_likelihood(
-            system, sample, options, variance, self._start(system, options), progress
+            system, sample, options, vcov, self._start(system, options), progress
         )
 
     @with_callbacks
@@ -146,10 +146,10 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             targets=_targets(system, given.names, weights.levels),
             features=describe_features(system, table),
         )
-        variance = Variance.choose(system, sample, options, *design)
+        vcov = VcovEstimator.choose(system, sample, options, *design)
         interim = partial(self._interim_attributes, system, options, inputs)
         progress = CallbackProgress(self, X, y, sample_weight, interim)
-        results = self._estimate(system, sample, options, variance, progress)
+        results = self._estimate(system, sample, options, vcov, progress)
         results.findings[:0] = self._remarks(system)
         announce(results.findings if options.max_iter else [])
         return self._adopt(results, inputs, progress)

@@ -15,7 +15,7 @@ from skcmp._data.column import Column
 from skcmp._data.expression import quote
 from skcmp._data.table import Table
 from skcmp._estimation.results import Results
-from skcmp._estimation.vcov import Variance
+from skcmp._estimation.vcov import VcovEstimator
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.writing import features_by_outcome, formula
 from skcmp._model.sample import Sample
@@ -234,20 +234,20 @@ class HeckmanSelection(Estimator):
         system: System,
         sample: Sample,
         options: Options,
-        variance: Variance,
+        vcov: VcovEstimator,
         progress: Progress,
     ) -> Results:
         """Without any selection there is no first step, and both methods are the same."""
         selective = np.array([own.where is not None for own in _outcome_equations(system)])
         if self.method == "ml" or not selective.any():
-            return super()._estimate(system, sample, options, variance, progress)
+            return super()._estimate(system, sample, options, vcov, progress)
         refuse_options(options)
         weighting = self.weighting
         if weighting == "auto":
             weighting = "gls" if len(selective) > 1 else "ols"
         selectors = np.where(selective, np.cumsum(selective) - 1, -1)
         method = Selection(system, sample, options, selectors, self.correction, weighting)
-        return two_step(method, options, variance, getattr(self, "_results", None), progress)
+        return two_step(method, options, vcov, getattr(self, "_results", None), progress)
 
     def _remarks(self, system: System) -> list[Finding]:
         outcomes, findings = _outcome_equations(system), []

@@ -10,13 +10,13 @@ from sklearn.utils import RegressorTags, Tags
 from skcmp._common import Floats, check_choice, listing
 from skcmp._data.table import Table
 from skcmp._estimation.results import Results
-from skcmp._estimation.vcov import Variance
+from skcmp._estimation.vcov import VcovEstimator
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.writing import default_features, formula, only_outcome
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._options import Options
-from skcmp._prediction.distribution import Scene
+from skcmp._prediction.distribution import LatentDistribution
 from skcmp._reporting.progress import Progress
 from skcmp._twostep.estimate import two_step
 from skcmp._twostep.method import refuse_options
@@ -131,24 +131,26 @@ class IVTobit(Estimator):
         system: System,
         sample: Sample,
         options: Options,
-        variance: Variance,
+        vcov: VcovEstimator,
         progress: Progress,
     ) -> Results:
         """Without endogenous regressors there is only the tobit, and both methods are the same."""
         *stages, main = system.specifications
         if self.method == "ml" or not stages:
-            return super()._estimate(system, sample, options, variance, progress)
+            return super()._estimate(system, sample, options, vcov, progress)
         refuse_options(options)
         columns = [*stages[0].regressors, *(stage.outcomes[0] for stage in stages)]
         conditional = formula(main.outcomes[0], columns, self.fit_intercept)
         method = Newey(
             system, sample, options, Tobit(conditional, left=self.left, right=self.right)
         )
-        return two_step(method, options, variance, getattr(self, "_results", None), progress)
+        return two_step(method, options, vcov, getattr(self, "_results", None), progress)
 
     def _default_proba(self, table: Table, given: Any) -> Floats:
         own = self._model.system.specifications[-1]
         assert isinstance(own.equation, Tobit)
         event = {own.name: (own.equation.left, own.equation.right)}
-        uncensored = self._event_quantity(event, given, table)(Scene(self._model, table))[0]
+        uncensored = self._event_quantity(event, given, table)(
+            LatentDistribution(self._model, table)
+        )[0]
         return np.column_stack([1 - uncensored, uncensored])

@@ -14,7 +14,7 @@ from skcmp._data.table import Table
 from skcmp._estimators.base import row_index
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.writing import features_by_outcome, formula
-from skcmp._prediction.distribution import Scene
+from skcmp._prediction.distribution import LatentDistribution
 from skcmp.equations import Probit
 
 
@@ -122,6 +122,6 @@ class MultivariateProbit(Estimator):
             self._event_quantity(dict(zip(names, pattern, strict=True)), (), table)
             for pattern in patterns
         )
-        values = np.array([event(Scene(self._model, table))[0] for event in events])
+        values = np.array([event(LatentDistribution(self._model, table))[0] for event in events])
         columns = pd.MultiIndex.from_tuples(patterns, names=names)
         return pd.DataFrame((values / values.sum(axis=0)).T, row_index(X, table.n_rows), columns)

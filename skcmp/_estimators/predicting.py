@@ -14,7 +14,7 @@ from skcmp._model.build import read_sample
 from skcmp._model.weights import Weights
 from skcmp._options import random_generator
 from skcmp._postestimation.delta import Delta
-from skcmp._prediction.distribution import Scene
+from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Variable, find_variable
 from skcmp._prediction.quantities import Quantity, event_probability, prediction
 from skcmp._prediction.scoring import log_likelihoods
@@ -91,12 +91,12 @@ class PredictingEstimator(SystemEstimator):
         self, variable: Variable, kind: str, given: Any, bounds: Any, table: Table
     ) -> list[np.ndarray]:
         quantity = self._quantity(variable, kind, given, bounds, table)
-        scene = Scene(self._model, table)
+        distribution = LatentDistribution(self._model, table)
         quantity = quantity.success_only() if kind == "expected" else quantity
         if kind == "linear_se":
             delta = Delta(self._results.predictive, required=True)
-            return list(delta.standard_errors(delta.linearise(quantity, scene, None)))
-        values = quantity(scene)
+            return list(delta.standard_errors(delta.linearise(quantity, distribution, None)))
+        values = quantity(distribution)
         if not quantity.classes or quantity.outcomes is None:
             return list(values)
         if kind == "expected":
@@ -153,7 +153,7 @@ class PredictingEstimator(SystemEstimator):
                 f"Equation {variable.name!r} is not discrete. For the probability of a range, use "
                 f"predict_event_proba(X, {{{variable.name!r}: (lower, upper)}})."
             )
-        values = quantity(Scene(self._model, table))
+        values = quantity(LatentDistribution(self._model, table))
         return (values if quantity.classes else np.vstack([1 - values, values])).T
 
     def predict_event_proba(self, X: Any, event: dict[str, Any], *, given: Any = ()) -> Floats:
@@ -174,7 +174,7 @@ class PredictingEstimator(SystemEstimator):
         ndarray of shape (n_rows,)
         """
         table = self._read_features(X)
-        return self._event_quantity(event, given, table)(Scene(self._model, table))[0]
+        return self._event_quantity(event, given, table)(LatentDistribution(self._model, table))[0]
 
     def _row_scores(self, X: Any, y: Any, sample_weight: Any) -> tuple[Floats, Mask, Floats | None]:
         table = self._read_data(X, y)

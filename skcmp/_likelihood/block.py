@@ -1,7 +1,7 @@
 """Rows that share a pattern, as arrays. Shapes end in the number of rows, n.
 
 A block's likelihood depends on the parameters only through its *inputs*: one value per row for
-each `Channel`, and the few `Errors` parameters that all its rows share.
+each `LinearInput`, and the few `Errors` parameters that all its rows share.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ class Accuracy:
 
 
 @dataclass(frozen=True, slots=True)
-class Channel:
+class LinearInput:
     """The input ``parameters[positions] @ design + offset``: an index, a cut or a log scale.
 
     It is in the units of the latent variable `dimension`, or in none where that is -1.
@@ -53,14 +53,14 @@ class Errors:
     """The errors' covariance, and the links between latent variables.
 
     The parameters at `positions` are, in order: log sd for the dimensions `free`, atanh rho for
-    the `pairs` (2, p), and the coefficient of ``y*[j]`` in equation i for the `links` (2, l).
+    the `pairs` (2, p), and the coefficient of ``y*[j]`` in equation i, `structural_coefs` (2, l).
     `scales` pairs a channel with the dimensions whose errors it multiplies.
     """
 
     sd: Floats
     free: Integers
     pairs: Integers
-    links: Integers
+    structural_coefs: Integers
     positions: Integers
     scales: tuple[tuple[int, Integers], ...]
 
@@ -82,7 +82,7 @@ class Box:
 
 
 @dataclass(frozen=True, slots=True)
-class Factor:
+class LikelihoodTerm:
     """``share * log(sum of the boxes' probabilities)``; a share of None is 1.
 
     Tied ranks make several boxes, a fractional outcome makes shares, and truncation has share -1.
@@ -93,7 +93,7 @@ class Factor:
 
 
 @dataclass(frozen=True, slots=True)
-class Effects:
+class EffectDesign:
     """Random effect ``columns[a]``, times ``design[a]``, is added to index ``dimensions[a]``."""
 
     columns: Integers
@@ -108,16 +108,16 @@ class Block:
     rows: Integers
     keys: np.ndarray
     weights: Floats | None
-    channels: tuple[Channel, ...]
+    channels: tuple[LinearInput, ...]
     errors: Errors
-    factors: tuple[Factor, ...]
-    effects: Effects | None = None
-    plans: dict[bytes, tuple[Factor, ...]] = field(default_factory=dict)
+    terms: tuple[LikelihoodTerm, ...]
+    effects: EffectDesign | None = None
+    plans: dict[bytes, tuple[LikelihoodTerm, ...]] = field(default_factory=dict)
 
     @property
     def n_boxed(self) -> int:
         """The most dimensions in any of its boxes."""
-        return max(len(box.lower) - box.n_exact for f in self.factors for box in f.boxes)
+        return max(len(box.lower) - box.n_exact for f in self.terms for box in f.boxes)
 
     @property
     def positions(self) -> Integers:
@@ -153,14 +153,14 @@ class Block:
         def tile(array: Floats | None) -> Floats:
             return None if array is None else np.tile(array, count)  # type: ignore[return-value]
 
-        factors = tuple(
-            Factor(
+        terms = tuple(
+            LikelihoodTerm(
                 tile(factor.share),
                 tuple(
                     replace(box, lower=tile(box.lower), upper=tile(box.upper), plan=tile(box.plan))
                     for box in factor.boxes
                 ),
             )
-            for factor in self.factors
+            for factor in self.terms
         )
-        return replace(self, keys=np.tile(self.keys, count), factors=factors)
+        return replace(self, keys=np.tile(self.keys, count), terms=terms)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._likelihood.block import Accuracy, Block, Box, Errors, Factor
+from skcmp._likelihood.block import Accuracy, Block, Box, Errors, LikelihoodTerm
 from skcmp._likelihood.gaussian import Conditioned, condition, integrate, rows_last
 from skcmp.normal._rule import Rule
 
@@ -37,9 +37,9 @@ def moments(errors: Errors, inputs: Floats, shared: Floats) -> Moments:
     first, second = errors.pairs
     correlation[first, second] = correlation[second, first] = rho
     solve = None
-    if errors.links.size:
+    if errors.structural_coefs.size:
         system = np.eye(size)
-        system[errors.links[0], errors.links[1]] -= shared[n_free + n_pairs :]
+        system[errors.structural_coefs[0], errors.structural_coefs[1]] -= shared[n_free + n_pairs :]
         solve = np.linalg.inv(system)
     if not errors.scales:
         return Moments(sd[:, None], rho, correlation * sd * sd[:, None], solve)
@@ -60,7 +60,7 @@ def evaluate_rows(
     state = moments(errors, inputs, shared)
     if not (len(shared) or errors.scales):
         order = min(order, 1)
-    parts = [_factor(block, factor, inputs, state, rule, order) for factor in block.factors]
+    parts = [_factor(block, factor, inputs, state, rule, order) for factor in block.terms]
     value, gradient = parts[0]
     for other_value, other_gradient in parts[1:]:
         value, gradient = value + other_value, gradient + other_gradient
@@ -68,7 +68,7 @@ def evaluate_rows(
 
 
 def _factor(
-    block: Block, factor: Factor, inputs: Floats, state: Moments, rule: Rule, order: int
+    block: Block, factor: LikelihoodTerm, inputs: Floats, state: Moments, rule: Rule, order: int
 ) -> tuple[Floats, Floats]:
     value, gradient = _box(block, factor.boxes[0], inputs, state, rule, order)
     for box in factor.boxes[1:]:
@@ -135,7 +135,7 @@ def _chain_covariance(
     if state.solve is not None:
         mean = state.solve @ inputs[: len(errors.sd)]
         spread = rows_last(state.solve @ state.cov)
-        for row, (i, j) in enumerate(errors.links.T, len(free) + len(first)):
+        for row, (i, j) in enumerate(errors.structural_coefs.T, len(free) + len(first)):
             shared[row] = gradient[i] * mean[j] + (both[i] * spread[j]).sum(axis=0)
 
 
@@ -144,18 +144,18 @@ def planned(block: Block, accuracy: Accuracy) -> Block:
     if accuracy.anchor is None or block.n_boxed < accuracy.rule.simulate_from:
         return block
     key = accuracy.anchor.tobytes()
-    factors = block.plans.get(key)
-    if factors is None:
+    terms = block.plans.get(key)
+    if terms is None:
         inputs = block.inputs(accuracy.anchor)
         state = moments(block.errors, inputs, accuracy.anchor[block.errors.positions])
 
         def plan(box: Box) -> Box:
             return replace(box, plan=_condition(box, inputs, state).plan(accuracy.rule))
 
-        factors = tuple(replace(f, boxes=tuple(map(plan, f.boxes))) for f in block.factors)
+        terms = tuple(replace(f, boxes=tuple(map(plan, f.boxes))) for f in block.terms)
         block.plans.clear()
-        block.plans[key] = factors
-    return replace(block, factors=factors)
+        block.plans[key] = terms
+    return replace(block, terms=terms)
 
 
 def input_units(block: Block, inputs: Floats, shared: Floats) -> tuple[list[Floats], Floats]:
@@ -165,7 +165,9 @@ def input_units(block: Block, inputs: Floats, shared: Floats) -> tuple[list[Floa
     sd = np.where(sd > 0, sd, 1.0)
     by_channel = [sd[c.dimension] if c.dimension >= 0 else np.ones(1) for c in block.channels]
     by_shared = np.ones(len(shared))
-    if errors.links.size:
+    if errors.structural_coefs.size:
         typical = sd.mean(axis=1)
-        by_shared[-errors.links.shape[1] :] = typical[errors.links[0]] / typical[errors.links[1]]
+        by_shared[-errors.structural_coefs.shape[1] :] = (
+            typical[errors.structural_coefs[0]] / typical[errors.structural_coefs[1]]
+        )
     return by_channel, by_shared

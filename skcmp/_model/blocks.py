@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Floats, Integers, check_limit
-from skcmp._likelihood.block import Block, Box, Channel, Effects, Errors, Factor
+from skcmp._likelihood.block import Block, Box, EffectDesign, Errors, LikelihoodTerm, LinearInput
 from skcmp._model.patterns import split_by_pattern
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
@@ -28,7 +28,7 @@ class Piece(NamedTuple):
     kind: str
 
 
-class Side(NamedTuple):
+class Contribution(NamedTuple):
     """A way in which an equation counts on a row: a share of the log of a sum of pieces."""
 
     share: Floats | None
@@ -64,7 +64,9 @@ class BlockMaker:
         present = [k for k in counted if self.sample.present[k, rows[0]]]
         ranges = {k: piece for k in present if (piece := self._range(k, rows))}
         sides = [
-            self._sides(k, rows, ranges.get(k)) if k in self.seen else [Side(None, [ranges[k]])]
+            self._sides(k, rows, ranges.get(k))
+            if k in self.seen
+            else [Contribution(None, [ranges[k]])]
             for k in present
             if k in self.seen or k in ranges
         ]
@@ -78,19 +80,19 @@ class BlockMaker:
         )
         dimensions = self._dimensions([piece for own in sides for piece in own[0].pieces])
         channels, cuts, scales = self._channels(dimensions, sides, rows)
-        factors = [
+        terms = [
             self._factor(combination, dimensions, cuts) for combination in itertools.product(*sides)
         ]
         if ranges:
             sampled = self._box(list(ranges.values()), dimensions, cuts)
-            factors.append(Factor(-np.ones(len(rows)), (sampled,)))
+            terms.append(LikelihoodTerm(-np.ones(len(rows)), (sampled,)))
         return Block(
             rows,
             rows.astype(np.uint64) if self.keys is None else self.keys[rows],
             None if self.sample.weights is None else self.sample.weights[rows],
             channels,
             self._errors(dimensions, rows[0], scales),
-            tuple(factors),
+            tuple(terms),
             self._effects(dimensions, rows),
         )
 
@@ -101,7 +103,7 @@ class BlockMaker:
         lower, upper = (data.rows.pick(limit, rows) for limit in data.truncation)
         return Piece(k, np.ones((1, 1)), lower, upper, "box")
 
-    def _sides(self, k: int, rows: Integers, within: Piece | None) -> list[Side]:
+    def _sides(self, k: int, rows: Integers, within: Piece | None) -> list[Contribution]:
         data = self.sample.outcomes[k]
         observation = data.observation
         form: Form = observation.forms[data.rows.pick(observation.form, rows[:1])[0]]
@@ -111,12 +113,12 @@ class BlockMaker:
             lower, upper = np.maximum(lower, within.lower), np.minimum(upper, within.upper)
         if form.kind != "fraction":
             pieces = [Piece(k, transform, lower, upper, form.kind) for transform in form.maps]
-            return [Side(None, pieces)]
+            return [Contribution(None, pieces)]
         assert observation.share is not None
         share, zero = data.rows.pick(observation.share, rows), np.zeros(len(rows))
         return [
-            Side(share, [Piece(k, form.maps[0], zero, upper, "box")]),
-            Side(1 - share, [Piece(k, form.maps[0], lower, zero, "box")]),
+            Contribution(share, [Piece(k, form.maps[0], zero, upper, "box")]),
+            Contribution(1 - share, [Piece(k, form.maps[0], lower, zero, "box")]),
         ]
 
     def _dimensions(self, pieces: list[Piece]) -> list[int]:
@@ -130,17 +132,17 @@ class BlockMaker:
         return sorted(self.system.linked(own))
 
     def _factor(
-        self, sides: tuple[Side, ...], dimensions: list[int], cuts: dict[int, int]
-    ) -> Factor:
+        self, sides: tuple[Contribution, ...], dimensions: list[int], cuts: dict[int, int]
+    ) -> LikelihoodTerm:
         shares = [side.share for side in sides if side.share is not None]
         choices = itertools.product(*(side.pieces for side in sides))
         boxes = tuple(self._box(list(pieces), dimensions, cuts) for pieces in choices)
-        return Factor(np.prod(shares, axis=0) if shares else None, boxes)
+        return LikelihoodTerm(np.prod(shares, axis=0) if shares else None, boxes)
 
     def _box(self, pieces: list[Piece], dimensions: list[int], cuts: dict[int, int]) -> Box:
         pieces = sorted(pieces, key=lambda piece: piece.kind != "exact")
         size, n_rows = sum(len(piece.transform) for piece in pieces), len(pieces[0].lower)
-        transform = np.zeros((size, len(self.system.indices)))
+        transform = np.zeros((size, len(self.system.predictors)))
         lower, upper, own_cuts, start = np.empty((size, n_rows)), np.empty((size, n_rows)), [], 0
         for piece in pieces:
             place = slice(start, start + len(piece.transform))
@@ -156,8 +158,8 @@ class BlockMaker:
         return Box(None if identity else transform, n_exact, lower, upper, tuple(own_cuts))
 
     def _channels(
-        self, dimensions: list[int], sides: list[list[Side]], rows: Integers
-    ) -> tuple[tuple[Channel, ...], dict[int, int], list[tuple[int, Integers]]]:
+        self, dimensions: list[int], sides: list[list[Contribution]], rows: Integers
+    ) -> tuple[tuple[LinearInput, ...], dict[int, int], list[tuple[int, Integers]]]:
         """The channels; each ordered equation's first cut channel; and the scale channels."""
         channels = [self._index_channel(j, place, rows) for place, j in enumerate(dimensions)]
         cuts, scales = {}, []
@@ -165,25 +167,27 @@ class BlockMaker:
             if piece.kind == "cuts":
                 cuts[piece.equation] = len(channels)
                 channels += self._cut_channels(piece.equation, dimensions, rows)
-        owners = np.array([self.system.indices[j].owner for j in dimensions])
+        owners = np.array([self.system.predictors[j].owner for j in dimensions])
         for k in dict.fromkeys(owners.tolist()):
             data, positions = self.sample.outcomes[k], self.system.components[k].scale_positions
             if data.scale is not None:
                 scales.append((len(channels), np.flatnonzero(owners == k)))
-                channels.append(Channel(positions, data.needed.pick(data.scale, rows), None, -1))
+                channels.append(
+                    LinearInput(positions, data.needed.pick(data.scale, rows), None, -1)
+                )
         return tuple(channels), cuts, scales
 
-    def _index_channel(self, dimension: int, place: int, rows: Integers) -> Channel:
-        index, data = self.system.indices[dimension], self.sample.indices[dimension]
+    def _index_channel(self, dimension: int, place: int, rows: Integers) -> LinearInput:
+        index, data = self.system.predictors[dimension], self.sample.predictors[dimension]
         positions = np.append(len(self.system.layout) + dimension, index.slopes)
         design = data.rows.pick(data.design, rows)
         if index.absorbed:
             kept = ~np.isin(positions, list(index.absorbed.values()))
             positions, design = positions[kept], design[kept]
         offset = None if data.offset is None else data.rows.pick(data.offset, rows)
-        return Channel(positions, design, offset, place)
+        return LinearInput(positions, design, offset, place)
 
-    def _cut_channels(self, k: int, dimensions: list[int], rows: Integers) -> list[Channel]:
+    def _cut_channels(self, k: int, dimensions: list[int], rows: Integers) -> list[LinearInput]:
         component, data = self.system.components[k], self.sample.outcomes[k]
         assert data.observation.level is not None
         level = data.rows.pick(data.observation.level, rows)
@@ -192,14 +196,14 @@ class BlockMaker:
         for cut, absent in ((level - 1, -np.inf), (level, np.inf)):
             design = (np.arange(len(component.cuts))[:, None] == cut).astype(np.float64)
             offset = np.where(design.any(axis=0), -data.centre, absent)
-            channels.append(Channel(component.cuts, design, offset, place))
+            channels.append(LinearInput(component.cuts, design, offset, place))
         return channels
 
     def _errors(
         self, dimensions: list[int], row: int, scales: list[tuple[int, Integers]]
     ) -> Errors:
         system, example = self.system, np.array([row])
-        owners = [self.sample.outcomes[system.indices[j].owner] for j in dimensions]
+        owners = [self.sample.outcomes[system.predictors[j].owner] for j in dimensions]
         own = system.first_error[dimensions] + [
             data.needed.pick(data.variant, example)[0] for data in owners
         ]
@@ -207,12 +211,14 @@ class BlockMaker:
         rho_positions = system.errors.rho_positions[np.ix_(own, own)]
         free = np.flatnonzero(sd_positions >= 0)
         pairs = np.array(np.nonzero(np.triu(rho_positions >= 0)))
-        links = [
+        structural_coefs = [
             (place, dimensions.index(source), position)
             for place, j in enumerate(dimensions)
-            for source, position in (system.indices[j].links | system.indices[j].absorbed).items()
+            for source, position in (
+                system.predictors[j].structural_coefs | system.predictors[j].absorbed
+            ).items()
         ]
-        by_link = np.array(links, dtype=np.intp).reshape(-1, 3).T
+        by_link = np.array(structural_coefs, dtype=np.intp).reshape(-1, 3).T
         positions = np.concatenate(
             [sd_positions[free], rho_positions[pairs[0], pairs[1]], by_link[2]]
         )
@@ -220,13 +226,14 @@ class BlockMaker:
             system.errors.fixed_sd[own], free, pairs, by_link[:2], positions, tuple(scales)
         )
 
-    def _effects(self, dimensions: list[int], rows: Integers) -> Effects | None:
+    def _effects(self, dimensions: list[int], rows: Integers) -> EffectDesign | None:
         moved = [effect.dimension for level in self.system.levels for effect in level.effects]
         columns = [column for column, dimension in enumerate(moved) if dimension in dimensions]
         if not columns:
             return None
         design = [
-            self.sample.indices[moved[c]].rows.pick(self.sample.effects[c], rows) for c in columns
+            self.sample.predictors[moved[c]].rows.pick(self.sample.effects[c], rows)
+            for c in columns
         ]
         places = [dimensions.index(moved[column]) for column in columns]
-        return Effects(np.array(columns), np.array(places), np.array(design))
+        return EffectDesign(np.array(columns), np.array(places), np.array(design))

@@ -29,11 +29,11 @@ def learn_system(
     specifications = specify(equations, table)
     present = select_rows(specifications, table, weights.active(table), missing)
     layout = Layout()
-    components, indices = learn_components(specifications, table, present, layout)
-    sample = Sample(components, indices, table, present, weights)
+    components, predictors = learn_components(specifications, table, present, layout)
+    sample = Sample(components, predictors, table, present, weights)
     _check_variation(components, sample)
-    needed = np.array([data.rows.mask for data in sample.indices])
-    builder = CovarianceBuilder(components, indices, table, needed, layout)
+    needed = np.array([data.rows.mask for data in sample.predictors])
+    builder = CovarianceBuilder(components, predictors, table, needed, layout)
     errors, first_error, levels = builder.build(covariance)
     if weights.levels and not levels:
         raise ValueError("level_weights does not apply: no equation has random effects.")
@@ -43,7 +43,7 @@ def learn_system(
     _check_subdivision(levels, sample)
     system = System(
         tuple(components),
-        tuple(indices),
+        tuple(predictors),
         layout,
         errors,
         first_error,
@@ -63,7 +63,7 @@ def read_sample(system: System, table: Table, weights: Weights, missing: str) ->
         raise ValueError(
             "No row has an outcome of the model: each is missing or left out by where."
         )
-    sample = Sample(system.components, system.indices, table, present, weights)
+    sample = Sample(system.components, system.predictors, table, present, weights)
     sample.add_groups(system.levels)
     return sample
 

@@ -12,7 +12,7 @@ from skcmp._data.design import Design, learn_design
 from skcmp._data.expression import Expression
 from skcmp._data.table import Table
 from skcmp._model.specification import Specification, latent_closure, modelled_by, reachable
-from skcmp._model.system import Component, Index, Variants
+from skcmp._model.system import Component, LinearPredictor, Variants
 from skcmp._parameters.layout import Layout
 from skcmp.equations import Linear
 from skcmp.equations._alternatives import read_available
@@ -38,7 +38,7 @@ def needed_rows(dimension: Dimension, table: Table, present: Mask, referenced: M
 
 def learn_components(
     specifications: Sequence[Specification], table: Table, present: Mask, layout: Layout
-) -> tuple[list[Component], list[Index]]:
+) -> tuple[list[Component], list[LinearPredictor]]:
     referenced = referenced_rows(specifications, present)
     outcomes = [
         _learn_outcome(own, table, present[k], referenced[k])
@@ -47,16 +47,16 @@ def learn_components(
     names = [dimension.name for outcome in outcomes for dimension in outcome.dimensions]
     check_limit("equations", len(names), "Each alternative of a choice counts as one.")
     components: list[Component] = []
-    indices: list[Index] = []
+    predictors: list[LinearPredictor] = []
     for k, (own, outcome) in enumerate(zip(specifications, outcomes, strict=True)):
-        start = len(indices)
+        start = len(predictors)
         for dimension in outcome.dimensions:
             rows = table.select(needed_rows(dimension, table, present[k], referenced[k]))
-            indices.append(_index(k, dimension, _design(own, dimension, rows), names, layout))
+            predictors.append(_index(k, dimension, _design(own, dimension, rows), names, layout))
         rows = table.select(present[k] | referenced[k])
-        components.append(_component(own, outcome, np.arange(start, len(indices)), rows, layout))
-    _absorb_regressors(components, indices)
-    return components, indices
+        components.append(_component(own, outcome, np.arange(start, len(predictors)), rows, layout))
+    _absorb_regressors(components, predictors)
+    return components, predictors
 
 
 def _learn_outcome(own: Specification, table: Table, present: Mask, referenced: Mask) -> Outcome:
@@ -92,18 +92,20 @@ def _levels(column: str, table: Table) -> np.ndarray:
 
 def _index(
     owner: int, dimension: Dimension, design: Design, names: list[str], layout: Layout
-) -> Index:
+) -> LinearPredictor:
     name = dimension.name
     if names.count(name) > 1:
         raise ValueError(f"Several equations or alternatives are called {name!r}. Rename one.")
     intercept = layout.add([f"{name}.Intercept"], "intercept", name)[0] if design.intercept else -1
-    links = {}
+    structural_coefs = {}
     for referent in design.expression.latent:
         if referent not in names:
             raise ValueError(
                 f"latent({referent}) must name one latent variable. {nearest(referent, names)}"
             )
-        links[names.index(referent)] = layout.add([f"{name}.latent({referent})"], "link", name)[0]
+        structural_coefs[names.index(referent)] = layout.add(
+            [f"{name}.latent({referent})"], "link", name
+        )[0]
     slopes = []
     for term, reads in zip(design.terms, design.reads, strict=True):
         if design.split:
@@ -112,7 +114,9 @@ def _index(
         else:
             shown = "`Intercept`" if term == "Intercept" else term
             slopes.append(layout.add([f"{name}.{shown}"], "slope", name)[0])
-    return Index(name, owner, design, int(intercept), np.array(slopes, dtype=np.intp), links)
+    return LinearPredictor(
+        name, owner, design, int(intercept), np.array(slopes, dtype=np.intp), structural_coefs
+    )
 
 
 def _component(
@@ -134,7 +138,7 @@ def _component(
     return Component(own, outcome, dimensions, cuts, scale, positions, Variants(levels, codes))
 
 
-def _absorb_regressors(components: list[Component], indices: list[Index]) -> None:
+def _absorb_regressors(components: list[Component], predictors: list[LinearPredictor]) -> None:
     """Make links of the modelled regressors upstream of a truncated equation.
 
     Its probability of being sampled must integrate them out, which the reduced form does for a
@@ -152,7 +156,7 @@ def _absorb_regressors(components: list[Component], indices: list[Index]) -> Non
             own = components[k]
             for column in (name for name in own.specification.regressors if name in modelled):
                 sources = [components[i] for i in modelled[column]]
-                index = indices[own.dimensions[0]]
+                index = predictors[own.dimensions[0]]
                 term = index.design.plain_term(column)
                 if term is None or not _can_absorb(own, column, sources):
                     raise ValueError(
@@ -161,7 +165,7 @@ def _absorb_regressors(components: list[Component], indices: list[Index]) -> Non
                         "one Linear equation, which enters as a plain term."
                     )
                 link = {int(sources[0].dimensions[0]): int(index.slopes[term])}
-                indices[own.dimensions[0]] = replace(index, absorbed=index.absorbed | link)
+                predictors[own.dimensions[0]] = replace(index, absorbed=index.absorbed | link)
 
 
 def _can_absorb(own: Component, column: str, sources: list[Component]) -> bool:

@@ -13,7 +13,7 @@ from skcmp._data.design import learn_design
 from skcmp._data.table import Table
 from skcmp._model.nesting import order_levels
 from skcmp._model.patterns import split_by_pattern
-from skcmp._model.system import Component, Effect, Index, RandomLevel
+from skcmp._model.system import Component, Effect, LinearPredictor, RandomLevel
 from skcmp._parameters.layout import Covariance, Layout
 from skcmp.equations._equation import STRUCTURES
 
@@ -26,12 +26,12 @@ class CovarianceBuilder:
     def __init__(
         self,
         components: Sequence[Component],
-        indices: Sequence[Index],
+        predictors: Sequence[LinearPredictor],
         table: Table,
         needed: Mask,
         layout: Layout,
     ) -> None:
-        self.components, self.indices, self.table = components, indices, table
+        self.components, self.predictors, self.table = components, predictors, table
         self.needed, self.layout = needed, layout
         self.dimensions = [d for component in components for d in component.outcome.dimensions]
         self.ties: list[tuple[int, int]] = []
@@ -55,7 +55,7 @@ class CovarianceBuilder:
         return errors, first_error, levels
 
     def _errors(self, structure: str) -> tuple[Covariance, Integers]:
-        variants = [self._variant_names(index) for index in self.indices]
+        variants = [self._variant_names(index) for index in self.predictors]
         names = [name for own in variants for name in own]
         dimension = np.repeat(np.arange(len(variants)), [len(own) for own in variants])
         first_error = np.searchsorted(dimension, np.arange(len(variants)))
@@ -63,7 +63,7 @@ class CovarianceBuilder:
         meet = np.zeros((len(names), len(names)), dtype=bool)
         for block in blocks:
             meet[np.ix_(block, block)] = True
-        owner = np.array([index.owner for index in self.indices])[dimension]
+        owner = np.array([index.owner for index in self.predictors])[dimension]
         correlated = np.array([self.dimensions[j].correlated for j in dimension])
         separate = np.array([self.components[k].outcome.independent for k in owner])
         allowed = np.outer(correlated, correlated) & ~((owner == owner[:, None]) & separate)
@@ -82,7 +82,7 @@ class CovarianceBuilder:
         self._check_variants(errors, owner)
         return errors, first_error
 
-    def _variant_names(self, index: Index) -> list[str]:
+    def _variant_names(self, index: LinearPredictor) -> list[str]:
         variants = self.components[index.owner].variants
         if not variants.levels:
             return [index.name]
@@ -93,7 +93,7 @@ class CovarianceBuilder:
     def _meetings(self, first_error: Integers, size: int) -> list[Integers]:
         """The largest sets of errors that occur together on a row."""
         codes = []
-        for index, needed in zip(self.indices, self.needed, strict=True):
+        for index, needed in zip(self.predictors, self.needed, strict=True):
             code, variants = needed.astype(np.int16), self.components[index.owner].variants
             if variants.levels:
                 code[needed] += variants.of(self.table.select(needed)).astype(np.int16)
@@ -165,7 +165,7 @@ class CovarianceBuilder:
         for k, component in enumerate(self.components):
             option = component.specification.equation.random_covariance
             counts = [
-                sum(self.indices[effect.dimension].owner == k for effect in level.effects)
+                sum(self.predictors[effect.dimension].owner == k for effect in level.effects)
                 for level in levels
                 if self._own_structure(k, level.column) != "unstructured"
             ]
@@ -178,7 +178,7 @@ class CovarianceBuilder:
 
     def _level(self, column: str, structure: str) -> RandomLevel:
         effects, names = self._effects(column)
-        owner = np.array([self.indices[effect.dimension].owner for effect in effects])
+        owner = np.array([self.predictors[effect.dimension].owner for effect in effects])
         own = np.array([self._own_structure(k, column) for k in owner])
         within, across = owner == owner[:, None], owner != owner[:, None]
         free = ~np.eye(len(effects), dtype=bool) & ~(within & (own == "independent"))
@@ -201,7 +201,7 @@ class CovarianceBuilder:
 
     def _effects(self, column: str) -> tuple[list[Effect], list[str]]:
         effects, names = [], []
-        for j, index in enumerate(self.indices):
+        for j, index in enumerate(self.predictors):
             expression = self.components[index.owner].specification.random.get(column)
             if expression is None or not self.dimensions[j].random:
                 continue

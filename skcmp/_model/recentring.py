@@ -173,7 +173,7 @@ def _has_no_units(system: System, sample: Sample, k: int) -> bool:
     data = sample.outcomes[k]
     limits = data.truncation or ()
     bounds = np.concatenate([data.observation.lower, data.observation.upper, *limits])
-    offset = sample.indices[system.components[k].dimensions[0]].offset
+    offset = sample.predictors[system.components[k].dimensions[0]].offset
     return offset is None and bool(((bounds == 0) | np.isinf(bounds)).all())
 
 
@@ -182,8 +182,16 @@ def _index_powers(system: System, k: int) -> Floats:
     component, powers = system.components[k], np.zeros(len(system.layout) + 1)
     powers[component.cuts] = 1.0
     for j in component.dimensions:
-        powers[[*system.indices[j].positions, *system.indices[j].links.values()]] += 1.0
-        powers[[index.links[j] for index in system.indices if j in index.links]] -= 1.0
+        powers[
+            [*system.predictors[j].positions, *system.predictors[j].structural_coefs.values()]
+        ] += 1.0
+        powers[
+            [
+                index.structural_coefs[j]
+                for index in system.predictors
+                if j in index.structural_coefs
+            ]
+        ] -= 1.0
         for level in system.levels:
             powers[level.covariance.sd_positions[level.moving(j)]] = 1.0
     return powers[:-1]

@@ -16,7 +16,7 @@ from skcmp._common import Floats, Integers, Mask
 from skcmp._data.table import Table
 from skcmp._model.components import needed_rows, referenced_rows
 from skcmp._model.grouping import Grouping, group_rows, rescale_within
-from skcmp._model.system import Component, Index, RandomLevel, System
+from skcmp._model.system import Component, LinearPredictor, RandomLevel, System
 from skcmp._model.weights import RESCALED, Weights
 from skcmp.equations._outcome import Observation, read_limits
 
@@ -46,7 +46,7 @@ class Subset:
 
 
 @dataclass(frozen=True, eq=False)
-class IndexData:
+class PredictorData:
     """A latent variable's design, (1 + terms, rows), centred by `means` after the row of ones."""
 
     rows: Subset
@@ -87,7 +87,7 @@ class Sample:
     def __init__(
         self,
         components: Sequence[Component],
-        indices: Sequence[Index],
+        predictors: Sequence[LinearPredictor],
         table: Table,
         present: Mask,
         weights: Weights,
@@ -103,15 +103,15 @@ class Sample:
             self._outcome(component, present[k], referenced[k])
             for k, component in enumerate(components)
         ]
-        self.indices: list[IndexData] = []
+        self.predictors: list[PredictorData] = []
         for k, component in enumerate(components):
             for j, dimension in zip(
                 component.dimensions, component.outcome.dimensions, strict=True
             ):
                 needed = needed_rows(dimension, table, present[k], referenced[k])
-                _check_absorbed(indices[j], indices, needed, present)
-                self.indices.append(self._index(indices[j], component, needed))
-        self.centres = np.array([self.outcomes[index.owner].centre for index in indices])
+                _check_absorbed(predictors[j], predictors, needed, present)
+                self.predictors.append(self._index(predictors[j], component, needed))
+        self.centres = np.array([self.outcomes[index.owner].centre for index in predictors])
         self.grouping: Grouping | None = None
         self.effects: list[Floats] = []
 
@@ -148,16 +148,16 @@ class Sample:
             scale_means,
         )
 
-    def _index(self, index: Index, component: Component, needed: Mask) -> IndexData:
+    def _index(self, index: LinearPredictor, component: Component, needed: Mask) -> PredictorData:
         if not needed.any():
             nothing = np.empty((len(index.positions), 0))
-            return IndexData(Subset(needed), nothing, np.zeros(len(index.slopes)), None)
+            return PredictorData(Subset(needed), nothing, np.zeros(len(index.slopes)), None)
         rows, weights = self.table.select(needed), self.weights_on(needed)
         design = index.design.matrix(rows)
         shares = design[0] / rows.n_rows if weights is None else weights / weights.sum()
         means = design[1:] @ shares
         design[1:] -= means[:, None]
-        return IndexData(Subset(needed), design, means, component.offset(rows))
+        return PredictorData(Subset(needed), design, means, component.offset(rows))
 
     def add_groups(self, levels: Sequence[RandomLevel]) -> None:
         """Read the groups, and each random effect's regressor on the rows of its index."""
@@ -171,7 +171,7 @@ class Sample:
             lowest = self.grouping.codes[-1][self.used]
             self.weights[self.used] = rescale_within(weights.rows[self.used], lowest)
         for effect in (effect for level in levels for effect in level.effects):
-            rows = self.table.select(self.indices[effect.dimension].rows.mask)
+            rows = self.table.select(self.predictors[effect.dimension].rows.mask)
             self.effects.append(
                 effect.design.matrix(rows)[effect.row] if rows.n_rows else np.empty(0)
             )
@@ -179,7 +179,7 @@ class Sample:
     def _check_ancestors(self, levels: Sequence[RandomLevel]) -> None:
         """A label is read within its parents, so a row that needs it needs theirs too."""
         for depth, level in enumerate(levels):
-            needed = np.any([self.indices[e.dimension].rows.mask for e in level.effects], axis=0)
+            needed = np.any([self.predictors[e.dimension].rows.mask for e in level.effects], axis=0)
             for upper in levels[:depth]:
                 if count := np.count_nonzero(self.table[upper.column].missing & needed):
                     raise ValueError(
@@ -191,16 +191,16 @@ class Sample:
     def centring(self, system: System) -> tuple[Floats, Floats]:
         """M and c such that the likelihood's parameters are ``M @ working + c``."""
         size = len(system.layout)
-        matrix = np.eye(size + len(system.indices), size + 1)
+        matrix = np.eye(size + len(system.predictors), size + 1)
         matrix[size:] = 0.0
-        for row, index, data in zip(matrix[size:], system.indices, self.indices, strict=True):
+        for row, index, data in zip(matrix[size:], system.predictors, self.predictors, strict=True):
             row[index.positions] = np.append(1.0, data.means)
-            for source, position in (index.links | index.absorbed).items():
+            for source, position in (index.structural_coefs | index.absorbed).items():
                 row[position] = self.centres[source]
-        sources = {source for index in system.indices for source in index.links}
+        sources = {source for index in system.predictors for source in index.structural_coefs}
         for component, own in zip(system.components, self.outcomes, strict=True):
             j = component.dimensions[0]
-            anchored = j in sources or system.indices[j].intercept >= 0
+            anchored = j in sources or system.predictors[j].intercept >= 0
             if len(component.cuts) and not anchored and own.bounded_only_by_cuts:
                 matrix[component.cuts] -= matrix[size + j]
                 matrix[size + j] = 0.0
@@ -240,8 +240,10 @@ def _without_sentinels(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     )
 
 
-def _check_absorbed(index: Index, indices: Sequence[Index], needed: Mask, present: Mask) -> None:
-    for source in (indices[j] for j in index.absorbed):
+def _check_absorbed(
+    index: LinearPredictor, predictors: Sequence[LinearPredictor], needed: Mask, present: Mask
+) -> None:
+    for source in (predictors[j] for j in index.absorbed):
         if count := np.count_nonzero(needed & ~present[source.owner]):
             raise ValueError(
                 f"Truncation must integrate {source.name!r} out of equation {index.name!r}, but it "

@@ -17,7 +17,7 @@ from skcmp.equations._outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False)
-class Index:
+class LinearPredictor:
     """The linear predictor of one latent variable.
 
     Attributes
@@ -33,7 +33,7 @@ class Index:
     design: Design
     intercept: int
     slopes: Integers
-    links: dict[int, int] = field(default_factory=dict)
+    structural_coefs: dict[int, int] = field(default_factory=dict)
     absorbed: dict[int, int] = field(default_factory=dict)
 
     @property
@@ -129,7 +129,7 @@ class System:
     """
 
     components: tuple[Component, ...]
-    indices: tuple[Index, ...]
+    predictors: tuple[LinearPredictor, ...]
     layout: Layout
     errors: Covariance
     first_error: Integers
@@ -157,7 +157,7 @@ class System:
 
     def errors_of(self, dimension: int) -> Integers:
         """The positions in `errors` of a latent variable's variants."""
-        count = len(self.components[self.indices[dimension].owner].variants.codes)
+        count = len(self.components[self.predictors[dimension].owner].variants.codes)
         return self.first_error[dimension] + np.arange(count)
 
     def correlations_between(self, first: int, second: int) -> Integers:
@@ -174,13 +174,15 @@ class System:
         own = self.specifications[index]
         return self.modelling(own.regressors) | own.refers_to
 
-    def upstream(self, indices: Iterable[int]) -> set[int]:
+    def upstream(self, predictors: Iterable[int]) -> set[int]:
         """These equations, their causes, and so on."""
-        return reachable(list(indices), self.causes)
+        return reachable(list(predictors), self.causes)
 
     def linked(self, dimensions: list[int]) -> set[int]:
         """These latent variables, and all that enter them through links, absorbed ones included."""
-        return reachable(dimensions, lambda j: self.indices[j].links | self.indices[j].absorbed)
+        return reachable(
+            dimensions, lambda j: self.predictors[j].structural_coefs | self.predictors[j].absorbed
+        )
 
     def modelling(self, columns: Iterable[str]) -> set[int]:
         return {index for column in columns for index in self.modelled.get(column, ())}

@@ -76,22 +76,22 @@ def _cholesky(gram: Floats) -> tuple[Floats, Mask]:
 class Whitening:
     """Every latent variable's design, and every equation's scale design where it has one."""
 
-    indices: list[Whitened]
+    predictors: list[Whitened]
     scales: dict[int, Whitened]
     dropped: Mask
 
     @classmethod
     def of(cls, system: System, sample: Sample, protected: Mask, ridge: float) -> Whitening:
-        indices, scales, dropped = [], {}, np.zeros(len(system.layout), dtype=bool)
-        for index, data in zip(system.indices, sample.indices, strict=True):
+        predictors, scales, dropped = [], {}, np.zeros(len(system.layout), dtype=bool)
+        for index, data in zip(system.predictors, sample.predictors, strict=True):
             constant = index.intercept >= 0 or len(system.components[index.owner].cuts) > 0
             weights = sample.weights_on(data.rows.mask)
-            indices.append(
+            predictors.append(
                 whiten(
                     data.design[1:], data.means, weights, constant, protected[index.slopes], ridge
                 )
             )
-            dropped[index.slopes] = ~indices[-1].kept
+            dropped[index.slopes] = ~predictors[-1].kept
         for k, (component, own) in enumerate(zip(system.components, sample.outcomes, strict=True)):
             if own.scale is not None:
                 weights = sample.weights_on(own.needed.mask)
@@ -102,7 +102,7 @@ class Whitening:
                     centred, means, weights, True, protected[component.scale_positions]
                 )
                 dropped[component.scale_positions] = ~scales[k].kept
-        return cls(indices, scales, dropped)
+        return cls(predictors, scales, dropped)
 
     def coordinates(self, system: System, sample: Sample, units: Floats) -> Floats:
         """W such that working parameters are W times standardised ones, (parameters, kept).
@@ -111,13 +111,13 @@ class Whitening:
         intercept or the cuts move along, so that the index's mean does not.
         """
         matrix = np.eye(len(system.layout))
-        for j, (index, own) in enumerate(zip(system.indices, self.indices, strict=True)):
+        for j, (index, own) in enumerate(zip(system.predictors, self.predictors, strict=True)):
             matrix[np.ix_(index.slopes, index.slopes)] = units[j] * own.matrix
             drift = np.zeros(len(matrix))
             drift[index.slopes] = units[j] * own.means @ own.matrix
-            for source, position in index.links.items():
+            for source, position in index.structural_coefs.items():
                 matrix[position, position] = (
-                    units[j] / sample.outcomes[system.indices[source].owner].spread
+                    units[j] / sample.outcomes[system.predictors[source].owner].spread
                 )
                 drift[position] = matrix[position, position] * sample.centres[source]
             cuts = system.components[index.owner].cuts

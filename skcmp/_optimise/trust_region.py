@@ -54,10 +54,10 @@ class Quadratic:
 
 
 class Search(NamedTuple):
-    """Where a search ended. `metric` is its last estimate of the information."""
+    """Where a search ended. `information` is its last estimate of the information."""
 
     point: Point
-    metric: Floats
+    information: Floats
     n_iter: int
     converged: bool
 
@@ -67,27 +67,27 @@ def maximise(
     start: Point,
     max_iter: int,
     tol: float,
-    metric: Floats | None = None,
+    information: Floats | None = None,
     confirm: Curvature = None,
     report: Callable[[Point, float], bool] | None = None,
 ) -> Search:
-    """Climb from `start`, a valid point, with `metric` as the first curvature if there is one.
+    """Climb from `start`, a valid point, with `information` as the first curvature if there is one.
 
     With `confirm`, the last point carries that curvature, or the Hessian. `report` hears of each
     new point and its decrement, and stops the search by returning true.
     """
-    return _Climb(objective, start, metric).run(max_iter, tol, confirm, report)
+    return _TrustRegion(objective, start, information).run(max_iter, tol, confirm, report)
 
 
-class _Climb:
-    def __init__(self, objective: Function, start: Point, metric: Floats | None) -> None:
+class _TrustRegion:
+    def __init__(self, objective: Function, start: Point, information: Floats | None) -> None:
         self.objective, self.point, self.radius = objective, start, _FIRST_RADIUS
         self.since_hessian = 0
-        metric = metric if start.information is None else start.information
-        if metric is None:
+        information = information if start.information is None else start.information
+        if information is None:
             self.refresh(objective.usual_curvature)
         else:
-            self.model = Quadratic(metric)
+            self.model = Quadratic(information)
         self.best = self.point, self.model
 
     def refresh(self, curvature: Curvature) -> None:
@@ -215,11 +215,13 @@ class _Climb:
         return False
 
 
-def _bfgs(metric: Floats, step: Floats, change: Floats) -> Floats:
+def _bfgs(information: Floats, step: Floats, change: Floats) -> Floats:
     """Powell's damped update, which keeps the metric positive definite."""
-    image = metric @ step
+    image = information @ step
     expected, seen = step @ image, step @ change
     if seen < 0.2 * expected:
         share = 0.8 * expected / (expected - seen)
         change = share * change + (1 - share) * image
-    return metric - np.outer(image, image) / expected + np.outer(change, change) / (step @ change)
+    return (
+        information - np.outer(image, image) / expected + np.outer(change, change) / (step @ change)
+    )

@@ -16,7 +16,7 @@ import numpy as np
 
 from skcmp._common import Floats, Integers, Mask
 from skcmp._estimation.results import Estimates
-from skcmp._prediction.distribution import Scene
+from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.quantities import Quantity
 
 _INDEX_STEP = 1e-5
@@ -40,7 +40,7 @@ class Direction(NamedTuple):
     to its derivatives by the parameters at `positions`; -1 is for no parameter."""
 
     positions: Integers
-    scene: Scene
+    distribution: LatentDistribution
     design: Floats
 
 
@@ -66,45 +66,57 @@ class Delta:
         return np.where(doubtful | self.skipped | np.isnan(result.value), np.nan, np.sqrt(variance))
 
     def linearise(
-        self, quantity: Quantity, scene: Scene, weights: Floats | None, factor: Floats | float = 1.0
+        self,
+        quantity: Quantity,
+        distribution: LatentDistribution,
+        weights: Floats | None,
+        factor: Floats | float = 1.0,
     ) -> Linearised:
         """`factor` times the quantity: on each row, or averaged with `weights` over known rows."""
-        base = quantity(scene)
+        base = quantity(distribution)
         if weights is None:
-            return self._by_row(quantity, scene, base, factor)
-        shares = factor * _shares(base, scene, weights)
+            return self._by_row(quantity, distribution, base, factor)
+        shares = factor * _shares(base, distribution, weights)
         unused = np.isnan(base).any(axis=0)
 
         def used(values: Floats) -> Floats:
             return (np.where(unused, 0.0, values) if unused.any() else values) * shares
 
         gradient = np.zeros((len(base), 1, len(self.cov) + 1))
-        for positions, other, design in self._directions(scene):
+        for positions, other, design in self._directions(distribution):
             change = used(quantity(other) - base)
             change = change if design.shape[1] > 1 else change.sum(axis=1, keepdims=True)
             gradient[:, 0, positions] += change @ design.T
         return Linearised(used(base).sum(axis=1, keepdims=True), gradient[..., :-1])
 
     def _by_row(
-        self, quantity: Quantity, scene: Scene, base: Floats, factor: Floats | float
+        self,
+        quantity: Quantity,
+        distribution: LatentDistribution,
+        base: Floats,
+        factor: Floats | float,
     ) -> Linearised:
         gradient = np.zeros((*base.shape, len(self.cov) + 1))
-        for positions, other, design in self._directions(scene):
+        for positions, other, design in self._directions(distribution):
             gradient[..., positions] += ((quantity(other) - base) * factor)[..., None] * design.T
         return Linearised(base * factor, gradient[..., :-1])
 
-    def _directions(self, scene: Scene) -> Iterator[Direction]:
+    def _directions(self, distribution: LatentDistribution) -> Iterator[Direction]:
         """Differences are one-sided, except under `scale`, where the derivatives by its
         coefficients and by the index nearly cancel if its columns lie far from zero."""
         if self.skipped:
             return
-        signs = (1.0, -1.0) if any(own.scale for own in scene.system.components) else (1.0,)
+        signs = (1.0, -1.0) if any(own.scale for own in distribution.system.components) else (1.0,)
         for sign in signs:
-            for own in chain(_along_indices(scene, sign), self._along_parameters(scene, sign)):
+            for own in chain(
+                _along_indices(distribution, sign), self._along_parameters(distribution, sign)
+            ):
                 yield own if len(signs) == 1 else own._replace(design=0.5 * own.design)
 
-    def _along_parameters(self, scene: Scene, sign: float) -> Iterator[Direction]:
-        read = [k for k in sorted(scene.trace.positions) if self._probes[k, k] > 0]
+    def _along_parameters(
+        self, distribution: LatentDistribution, sign: float
+    ) -> Iterator[Direction]:
+        read = [k for k in sorted(distribution.tape.positions) if self._probes[k, k] > 0]
         positions = np.array(read, dtype=np.intp)
         sd = np.sqrt(np.diag(self._probes)[positions])
         correlation = self._probes[np.ix_(positions, positions)] / np.outer(sd, sd)
@@ -112,9 +124,11 @@ class Delta:
         for variance, vector in zip(variances, vectors.T, strict=True):
             if variance > 1e-13:
                 step = sign * _STEP_IN_STANDARD_ERRORS * np.sqrt(variance)
-                natural = scene.natural.copy()
+                natural = distribution.natural.copy()
                 natural[positions] += step * sd * vector
-                yield Direction(positions, scene.perturbed(natural), (vector / sd / step)[:, None])
+                yield Direction(
+                    positions, distribution.perturbed(natural), (vector / sd / step)[:, None]
+                )
 
 
 def _spans(flat: Floats, cov: Floats, lost: Mask) -> bool:
@@ -122,18 +136,18 @@ def _spans(flat: Floats, cov: Floats, lost: Mask) -> bool:
     return bool(((flat**2).sum(axis=1) > 1e-4 * np.diag(cov))[lost].all())
 
 
-def _along_indices(scene: Scene, sign: float) -> Iterator[Direction]:
-    trace = scene.trace
-    for key, (dimension, design) in list(trace.designs.items()):
-        step, finite = sign * _INDEX_STEP * trace.unit(dimension), np.isfinite(trace.indices[key])
+def _along_indices(distribution: LatentDistribution, sign: float) -> Iterator[Direction]:
+    tape = distribution.tape
+    for key, (dimension, design) in list(tape.designs.items()):
+        step, finite = sign * _INDEX_STEP * tape.unit(dimension), np.isfinite(tape.indices[key])
         design = design if finite.all() else np.where(finite, design, 0.0)
-        positions = scene.system.indices[dimension].positions
-        yield Direction(positions, scene.perturbed(shift=(key, step)), design / step)
+        positions = distribution.system.predictors[dimension].positions
+        yield Direction(positions, distribution.perturbed(shift=(key, step)), design / step)
 
 
-def _shares(values: Floats, scene: Scene, weights: Floats) -> Floats:
+def _shares(values: Floats, distribution: LatentDistribution, weights: Floats) -> Floats:
     """Weights that sum to 1 over the rows that have a prediction."""
-    known = weights * ~scene.unknown
+    known = weights * ~distribution.unknown
     if count := np.count_nonzero(np.isnan(values).any(axis=0) & (known > 0)):
         raise ValueError(
             f"The prediction is undefined on {count:,} rows, where given has probability 0."

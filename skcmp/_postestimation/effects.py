@@ -13,7 +13,7 @@ from skcmp._data.column import Column
 from skcmp._data.expression import Expression
 from skcmp._postestimation.delta import Delta, Linearised
 from skcmp._postestimation.features import Feature, usable_levels
-from skcmp._prediction.distribution import Scene
+from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.plan import enters_plainly
 from skcmp._prediction.quantities import Quantity
 
@@ -27,10 +27,19 @@ class Effects:
     """Effects in one scene: averaged with `weights`, or on each row if that is None."""
 
     def __init__(
-        self, quantity: Quantity, scene: Scene, delta: Delta, weights: Floats | None
+        self,
+        quantity: Quantity,
+        distribution: LatentDistribution,
+        delta: Delta,
+        weights: Floats | None,
     ) -> None:
-        self.quantity, self.scene, self.delta, self.weights = quantity, scene, delta, weights
-        self.system = scene.system
+        self.quantity, self.distribution, self.delta, self.weights = (
+            quantity,
+            distribution,
+            delta,
+            weights,
+        )
+        self.system = distribution.system
         self.equations = quantity.plan.moved_equations(self.system)
         self.read = quantity.columns(self.system)
         self._by_index: dict[int, Linearised] = {}
@@ -38,7 +47,7 @@ class Effects:
     @cached_property
     def _nothing(self) -> Linearised:
         """No effect. Evaluating the scene also finds the rows that every effect leaves out."""
-        values = self.quantity(self.scene)
+        values = self.quantity(self.distribution)
         zeros = 0.0 * values if self.weights is None else np.zeros((len(values), 1))
         return Linearised(zeros, np.zeros((*zeros.shape, len(self.delta.cov))))
 
@@ -59,8 +68,8 @@ class Effects:
             else:
                 yield name, self._slope(name, feature)
 
-    def _at(self, scene: Scene, factor: Floats | float = 1.0) -> Linearised:
-        return self.delta.linearise(self.quantity, scene, self.weights, factor)
+    def _at(self, distribution: LatentDistribution, factor: Floats | float = 1.0) -> Linearised:
+        return self.delta.linearise(self.quantity, distribution, self.weights, factor)
 
     def _contrasts(self, name: str, feature: Feature) -> Iterator[tuple[str, Linearised]]:
         levels = usable_levels(self.system, self.equations, name, feature)
@@ -71,24 +80,28 @@ class Effects:
         if name not in self.read:
             yield from ((label, self._nothing) for label in labels)
             return
-        codes = (np.full(self.scene.n_rows, code) for code in range(len(levels)))
-        means = (self._at(self.scene.moving(Column.of_labels(name, levels, c))) for c in codes)
+        codes = (np.full(self.distribution.n_rows, code) for code in range(len(levels)))
+        means = (
+            self._at(self.distribution.moving(Column.of_labels(name, levels, c))) for c in codes
+        )
         base = next(means)
         yield from ((label, mean - base) for label, mean in zip(labels, means, strict=True))
 
     def _slope(self, name: str, feature: Feature) -> Linearised:
-        values = self.scene.tables[0][name].numbers(allow_infinite=True)
+        values = self.distribution.tables[0][name].numbers(allow_infinite=True)
         step = np.full(len(values), _STEP * feature.sd)
         if feature.positive:
             step = np.where(values > 0, np.minimum(_STEP * values, step), step)
         column = Column(name, values)
         up, down = self._steps_short_of_jumps(column, *self._steps_within_knots(column, step))
-        above = self.scene.moving(Column(name, values + up))
-        below = self.scene.moving(Column(name, values - down))
+        above = self.distribution.moving(Column(name, values + up))
+        below = self.distribution.moving(Column(name, values - down))
         return self._difference(above, below, up + down)
 
-    def _difference(self, above: Scene, below: Scene, width: Floats | float) -> Linearised:
-        below.trace.plans = above.trace.plans
+    def _difference(
+        self, above: LatentDistribution, below: LatentDistribution, width: Floats | float
+    ) -> Linearised:
+        below.tape.plans = above.tape.plans
         return self._at(above, 1 / width) - self._at(below, 1 / width)
 
     def _steps_within_knots(self, column: Column, step: Floats) -> tuple[Floats, Floats]:
@@ -118,19 +131,22 @@ class Effects:
 
     def _terms(self, column: Column, pattern: re.Pattern[str]) -> Floats:
         """The values of the designs and conditions that read this column and match the pattern."""
-        scene, terms = self.scene.moving(column), [np.empty((0, self.scene.n_rows))]
-        table = scene.tables[0]
+        distribution, terms = (
+            self.distribution.moving(column),
+            [np.empty((0, self.distribution.n_rows))],
+        )
+        table = distribution.tables[0]
 
         def matches(expression: Expression, known: set[str]) -> bool:
             reads = column.name in expression.columns and known >= set(expression.columns)
             return reads and pattern.search(expression.code) is not None
 
         for component in (self.system.components[k] for k in self.equations):
-            designs = [self.system.indices[j].design for j in component.dimensions]
+            designs = [self.system.predictors[j].design for j in component.dimensions]
             for design in filter(None, [*designs, component.scale]):
-                whole = design.split is None or design.split in (*table.names, *scene.pool)
-                if whole and matches(design.expression, {*table.names, *scene.pool}):
-                    terms.append(scene.matrix(design, table, "A margin"))
+                whole = design.split is None or design.split in (*table.names, *distribution.pool)
+                if whole and matches(design.expression, {*table.names, *distribution.pool}):
+                    terms.append(distribution.matrix(design, table, "A margin"))
             where = component.specification.where
             if where and matches(where, set(table.names)):
                 terms.append(1.0 * where.holds(table)[None])
@@ -139,14 +155,14 @@ class Effects:
     def _coefficients(self, name: str, feature: Feature) -> dict[int, int]:
         """By latent variable, the positions of the coefficients of a number that enters only as
         itself; empty for any other column."""
-        steps = [step for step in self.quantity.plan.steps if not step.observed_world]
+        steps = [step for step in self.quantity.plan.steps if not step.factual]
         if feature.levels is not None or name in self.quantity.limits:
             return {}
         if not all(enters_plainly(self.system, step.variable, name) for step in steps):
             return {}
         return {
             j: int(index.slopes[term])
-            for j, index in enumerate(self.system.indices)
+            for j, index in enumerate(self.system.predictors)
             if index.owner in self.equations and (term := index.design.plain_term(name)) is not None
         }
 
@@ -154,7 +170,7 @@ class Effects:
         """The sum of b_j S_j, where the slopes S_j by the indices serve every plain column."""
         value, gradient = self._nothing.value.copy(), self._nothing.gradient.copy()
         for dimension, position in coefficients.items():
-            slope, coefficient = self._index_slope(dimension), self.scene.natural[position]
+            slope, coefficient = self._index_slope(dimension), self.distribution.natural[position]
             value += coefficient * slope.value
             gradient += coefficient * slope.gradient
             gradient[..., position] += slope.value
@@ -162,7 +178,7 @@ class Effects:
 
     def _index_slope(self, dimension: int) -> Linearised:
         if dimension not in self._by_index:
-            step = _STEP * self.scene.trace.unit(dimension)
-            above, below = (self.scene.nudging(dimension, own) for own in (step, -step))
+            step = _STEP * self.distribution.tape.unit(dimension)
+            above, below = (self.distribution.nudging(dimension, own) for own in (step, -step))
             self._by_index[dimension] = self._difference(above, below, 2 * step)
         return self._by_index[dimension]

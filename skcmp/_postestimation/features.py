@@ -65,7 +65,7 @@ def _designs(system: System, equations: Iterable[int]) -> list[Design]:
     dimensions = [j for component in components for j in component.dimensions]
     effects = [effect for level in system.levels for effect in level.effects]
     return [
-        *(system.indices[j].design for j in dimensions),
+        *(system.predictors[j].design for j in dimensions),
         *(component.scale for component in components if component.scale),
         *(effect.design for effect in effects if effect.dimension in dimensions),
     ]

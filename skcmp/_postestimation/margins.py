@@ -17,7 +17,7 @@ from skcmp._postestimation.delta import Delta, Linearised
 from skcmp._postestimation.effects import Effects
 from skcmp._postestimation.features import Feature
 from skcmp._postestimation.tables import estimate_table
-from skcmp._prediction.distribution import Model, Scene
+from skcmp._prediction.distribution import LatentDistribution, Model
 from skcmp._prediction.pool import Shares
 from skcmp._prediction.quantities import Quantity
 
@@ -74,12 +74,12 @@ class Margins:
         varied = [name for name in at if np.ndim(at[name])] if isinstance(at, Mapping) else []
         weights = None if by_row else self._row_weights
         results: dict[tuple[Any, ...], Linearised] = {}
-        for key, scene in self._settings(at, varied):
+        for key, distribution in self._settings(at, varied):
             if effect == "level":
-                results[key] = self.delta.linearise(self.quantity, scene, weights)
+                results[key] = self.delta.linearise(self.quantity, distribution, weights)
             else:
-                effects = Effects(self.quantity, scene, self.delta, weights)
-                features = self._movable(names, scene)
+                effects = Effects(self.quantity, distribution, self.delta, weights)
+                features = self._movable(names, distribution)
                 results |= {(*key, label): own for label, own in effects.of(features)}
         if not results:
             raise ValueError("There is no feature whose margin could be taken. Use effect='level'.")
@@ -98,7 +98,7 @@ class Margins:
             raise ValueError(
                 "features does not apply with effect='level'. Set their values through at."
             )
-        if fixed := self._drawn & set(names or ()):
+        if fixed := self._integrated_out & set(names or ()):
             raise ValueError(
                 f"features lists {listing(sorted(fixed))}, which is predicted or set by the event."
             )
@@ -107,7 +107,9 @@ class Margins:
 
     def _check_values(self, at: Mapping[Any, Any]) -> None:
         known = [
-            name for name in (*self.features, *self.quantity.limits) if name not in self._drawn
+            name
+            for name in (*self.features, *self.quantity.limits)
+            if name not in self._integrated_out
         ]
         for name, value in at.items():
             if str(name) not in known:
@@ -125,22 +127,26 @@ class Margins:
         return np.ones(self.table.n_rows) if self.weights is None else self.weights
 
     @property
-    def _drawn(self) -> set[str]:
-        return self.quantity.plan.drawn_columns(self.model.system)
+    def _integrated_out(self) -> set[str]:
+        return self.quantity.plan.integrated_out_columns(self.model.system)
 
     def _feature(self, name: str) -> Feature:
         return self.features.get(name, Feature(None))
 
-    def _movable(self, names: list[str] | None, scene: Scene) -> dict[str, Feature]:
+    def _movable(
+        self, names: list[str] | None, distribution: LatentDistribution
+    ) -> dict[str, Feature]:
         if names is None:
             usual = {name for name, own in self.features.items() if not own.availability}
-            columns = dict.fromkeys([*self.table.names, *scene.tables[0].names])
-            names = [name for name in columns if name in usual - self._drawn]
+            columns = dict.fromkeys([*self.table.names, *distribution.tables[0].names])
+            names = [name for name in columns if name in usual - self._integrated_out]
         return {name: self._feature(name) for name in names}
 
-    def _settings(self, at: Any, varied: list[str]) -> Iterator[tuple[tuple[Any, ...], Scene]]:
+    def _settings(
+        self, at: Any, varied: list[str]
+    ) -> Iterator[tuple[tuple[Any, ...], LatentDistribution]]:
         """The data at which effects are taken, for each combination of listed values."""
-        observed = Scene(self.model, self.table, self.table)
+        observed = LatentDistribution(self.model, self.table, self.table)
         if not isinstance(at, Mapping):
             yield (), self._at_mean(observed) if at == "mean" else observed
             return
@@ -152,7 +158,7 @@ class Margins:
             ]
             yield key, observed.moving(*columns)
 
-    def _at_mean(self, observed: Scene) -> Scene:
+    def _at_mean(self, observed: LatentDistribution) -> LatentDistribution:
         """Numbers at their means and, as in Stata, categories' dummies at theirs."""
         self.quantity(observed)
         weights = self._row_weights * ~observed.unknown
@@ -162,14 +168,16 @@ class Margins:
         names = [name for name in read if name in self.table and not self._feature(name).switch]
         pool = {c: Shares.of(self.table[c], weights) for c in names if self._is_category(c)}
         means = [_mean_of(self.table[name], weights) for name in names if name not in pool]
-        scene = Scene(self.model, self.table.without(pool).assign(*means), self.table, pool)
-        scene.unknown |= observed.unknown
-        return scene
+        distribution = LatentDistribution(
+            self.model, self.table.without(pool).assign(*means), self.table, pool
+        )
+        distribution.unknown |= observed.unknown
+        return distribution
 
     def _is_category(self, name: str) -> bool:
         """A boolean is one only where a formula codes it; otherwise its mean is a number."""
         levels = self._feature(name).levels
-        coded = any(name in index.design.levels for index in self.model.system.indices)
+        coded = any(name in index.design.levels for index in self.model.system.predictors)
         return levels is not None and (coded or levels.dtype != bool)
 
 

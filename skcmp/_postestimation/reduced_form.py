@@ -14,25 +14,29 @@ from skcmp._postestimation.tables import estimate_table
 
 def reduced_form(system: System, estimates: Estimates) -> pd.DataFrame:
     """For y* = G y* + B x + e and A = (I - G)^-1, tabulate P = A B; dP = A (dB + dG P)."""
-    names, indices, values = system.layout.names, system.indices, estimates.values
-    own = [{names[p][len(index.name) :]: p for p in index.positions if p >= 0} for index in indices]
+    names, predictors, values = system.layout.names, system.predictors, estimates.values
+    own = [
+        {names[p][len(index.name) :]: p for p in index.positions if p >= 0} for index in predictors
+    ]
     terms = list(dict.fromkeys(term for by_term in own for term in by_term))
-    structure, direct = np.eye(len(indices)), np.zeros((len(indices), len(terms)))
-    for j, index in enumerate(indices):
-        structure[j, list(index.links)] -= values[list(index.links.values())]
+    structure, direct = np.eye(len(predictors)), np.zeros((len(predictors), len(terms)))
+    for j, index in enumerate(predictors):
+        structure[j, list(index.structural_coefs)] -= values[list(index.structural_coefs.values())]
         direct[j, [terms.index(term) for term in own[j]]] = values[list(own[j].values())]
     solve = np.linalg.inv(structure)
     reduced = solve @ direct
     labels, estimate, gradient = [], [], []
-    for i, index in enumerate(indices):
-        sources = sorted(reachable([i], lambda j: indices[j].links), key=lambda j: j != i)
+    for i, index in enumerate(predictors):
+        sources = sorted(
+            reachable([i], lambda j: predictors[j].structural_coefs), key=lambda j: j != i
+        )
         for term in dict.fromkeys(term for j in sources for term in own[j]):
             row = np.zeros(len(values))
             for j in sources:
                 if term in own[j]:
                     row[own[j][term]] = solve[i, j]
-                row[list(indices[j].links.values())] = (
-                    solve[i, j] * reduced[list(indices[j].links), terms.index(term)]
+                row[list(predictors[j].structural_coefs.values())] = (
+                    solve[i, j] * reduced[list(predictors[j].structural_coefs), terms.index(term)]
                 )
             labels.append(index.name + term)
             estimate.append(reduced[i, terms.index(term)])

@@ -16,7 +16,7 @@ from skcmp._model.system import System
 from skcmp._postestimation.delta import Delta, Linearised
 from skcmp._postestimation.features import Feature, usable_levels
 from skcmp._postestimation.margins import tabulate
-from skcmp._prediction.distribution import Model, Scene
+from skcmp._prediction.distribution import LatentDistribution, Model
 from skcmp._prediction.events import Variable, variable_of_column
 from skcmp._prediction.plan import columns_read, endogenous_regressors, parents_of, plan_for
 from skcmp._prediction.quantities import Quantity, response
@@ -79,7 +79,7 @@ class _Arms:
     def means(self, quantity: Quantity, codes: Iterable[int], weights: Floats) -> list[Linearised]:
         """The mean at each of these levels, over the rows that have a prediction at all of them."""
         table, weights = self.table.select(weights > 0), weights[weights > 0]
-        observed = Scene(self.model, table, table)
+        observed = LatentDistribution(self.model, table, table)
         columns = [
             Column.of_labels(self.treatment, self.levels, np.full(table.n_rows, code))
             for code in codes
@@ -148,12 +148,15 @@ def _potential_outcomes(
             "regimes, let equation name their outcome."
         )
     assignment = [variable_of_column(system, treatment)] if treatment in system.modelled else []
-    held = [
+    conditioned = [
         v
         for v in endogenous_regressors(system, [target, *assignment], table.names)
         if v not in assignment
     ]
-    plans = [plan_for(system, [target], own, {}, table.names) for own in (held, held + assignment)]
+    plans = [
+        plan_for(system, [target], own, {}, table.names)
+        for own in (conditioned, conditioned + assignment)
+    ]
     plans[1].check_movable()
     everyone, treated = (response(system, plan, target).success_only() for plan in plans)
     return everyone, treated

@@ -20,14 +20,14 @@ from skcmp.equations import Linear
 
 
 @dataclass(frozen=True)
-class Step:
-    """`parents` are the drawn variables that this one reads. `observed_world` says that its bounds
+class PlanStep:
+    """`parents` are the drawn variables that this one reads. `factual` says that its bounds
     are taken from `X` as it was, even where a margin or a treatment has changed `X`."""
 
     variable: Variable
-    held: bool
+    conditioned: bool
     parents: frozenset[Variable]
-    observed_world: bool
+    factual: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +35,15 @@ class Plan:
     """`solved` are the drawn Linear outcomes that enter only as themselves, by column: the reduced
     form integrates them out exactly."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[PlanStep, ...]
     subjects: tuple[Variable, ...]
     given: Event
     solved: dict[str, int]
 
     def check_movable(self) -> None:
         """Refuse to change `X` when a drawn variable would need two values at once."""
-        earlier = {step.variable for step in self.steps if step.observed_world and not step.held}
-        moved = {
-            parent for step in self.steps if not step.observed_world for parent in step.parents
-        }
+        earlier = {step.variable for step in self.steps if step.factual and not step.conditioned}
+        moved = {parent for step in self.steps if not step.factual for parent in step.parents}
         if predicted := earlier & set(self.subjects):
             raise ValueError(
                 f"{listing(sorted(v.name for v in predicted))} is predicted, yet it is a regressor "
@@ -61,14 +59,12 @@ class Plan:
 
     def moved_equations(self, system: System) -> list[int]:
         """Those whose indices follow a change in `X`."""
-        members = (
-            k for step in self.steps if not step.observed_world for k in step.variable.members
-        )
+        members = (k for step in self.steps if not step.factual for k in step.variable.members)
         return sorted({i for k in members for i in latent_closure(k, system.specifications)})
 
-    def drawn_columns(self, system: System) -> set[str]:
+    def integrated_out_columns(self, system: System) -> set[str]:
         """The outcome columns whose values in `X` play no part."""
-        members = {k for step in self.steps if not step.held for k in step.variable.members}
+        members = {k for step in self.steps if not step.conditioned for k in step.variable.members}
         return {column for column, own in system.modelled.items() if members >= set(own)}
 
 
@@ -112,12 +108,14 @@ def make_plan(
     if isinstance(given, Mapping):
         return plan_for(system, subjects, [], parse_event(system, given, "given"), columns)
     if isinstance(given, str) and given == "auto":
-        held = [v for v in endogenous_regressors(system, subjects, columns) if v not in subjects]
-        return plan_for(system, subjects, held, {}, columns)
+        conditioned = [
+            v for v in endogenous_regressors(system, subjects, columns) if v not in subjects
+        ]
+        return plan_for(system, subjects, conditioned, {}, columns)
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(f"given must be 'auto', (), a list of equations or a dict, not {given!r}.")
-    held = list(dict.fromkeys(find_variable(system, name, "given") for name in given))
-    for variable in held:
+    conditioned = list(dict.fromkeys(find_variable(system, name, "given") for name in given))
+    for variable in conditioned:
         outcomes = system.specifications[variable.members[0]].outcomes
         if variable in subjects or not outcomes:
             raise ValueError(
@@ -128,40 +126,44 @@ def make_plan(
                 f"given lists {variable.name!r}, but X has no column {listing(absent)}. Add it, "
                 f"or give its value, as in given={{{variable.name!r}: 1}}."
             )
-    return plan_for(system, subjects, held, {}, columns)
+    return plan_for(system, subjects, conditioned, {}, columns)
 
 
 def plan_for(
     system: System,
     subjects: list[Variable],
-    held: list[Variable],
+    conditioned: list[Variable],
     given: Event,
     columns: Collection[str],
 ) -> Plan:
-    drawn = dict.fromkeys([*subjects, *given])
+    integrated_out = dict.fromkeys([*subjects, *given])
     parents: dict[Variable, frozenset[Variable]] = {}
-    pending = [*held, *drawn]
+    pending = [*conditioned, *integrated_out]
     while pending:
         variable = pending.pop(0)
         read = [c for c in sorted(columns_read(system, variable)) if c in system.modelled]
         own = [variable_of_column(system, c) for c in read]
-        lacking = [v for c, v in zip(read, own, strict=True) if c not in columns and v not in drawn]
+        lacking = [
+            v
+            for c, v in zip(read, own, strict=True)
+            if c not in columns and v not in integrated_out
+        ]
         pending += dict.fromkeys(lacking)
-        drawn |= dict.fromkeys(lacking)
-        parents[variable] = frozenset(v for v in own if v in drawn)
+        integrated_out |= dict.fromkeys(lacking)
+        parents[variable] = frozenset(v for v in own if v in integrated_out)
     members = [k for variable in parents for k in variable.members]
     if len(set(members)) < len(members):
         raise ValueError("A prediction cannot involve both an outcome and one of its regimes.")
-    order = _in_order(system, parents, held)
-    earlier = set(held)
+    order = _in_order(system, parents, conditioned)
+    earlier = set(conditioned)
     for variable in reversed(order):
         earlier |= parents[variable] if variable in earlier else set()
-    steps = tuple(Step(v, v in held, parents[v], v in earlier) for v in order)
+    steps = tuple(PlanStep(v, v in conditioned, parents[v], v in earlier) for v in order)
     return Plan(steps, tuple(subjects), given, _solvable(system, steps, given))
 
 
 def _in_order(
-    system: System, parents: Mapping[Variable, frozenset[Variable]], held: list[Variable]
+    system: System, parents: Mapping[Variable, frozenset[Variable]], conditioned: list[Variable]
 ) -> list[Variable]:
     """Parents first; among equals, the held ones first, and shares after those they depend on."""
     sorter, order = TopologicalSorter(parents), list[Variable]()
@@ -174,14 +176,14 @@ def _in_order(
         ) from error
     while sorter.is_active():
         ready = sorted(
-            sorter.get_ready(), key=lambda v: (v not in held, v.is_share(system), v.members)
+            sorter.get_ready(), key=lambda v: (v not in conditioned, v.is_share(system), v.members)
         )
         order += ready
         sorter.done(*ready)
     return order
 
 
-def _solvable(system: System, steps: tuple[Step, ...], given: Event) -> dict[str, int]:
+def _solvable(system: System, steps: tuple[PlanStep, ...], given: Event) -> dict[str, int]:
     solved = {}
     for variable in {parent for step in steps for parent in step.parents}:
         own = system.components[variable.members[0]]
@@ -200,7 +202,7 @@ def enters_plainly(system: System, reader: Variable, column: str) -> bool:
     for k in set().union(*closures):
         own = system.specifications[k]
         switches = own.where_columns if len(reader.members) > 1 else ()
-        designs = [system.indices[j].design for j in system.components[k].dimensions]
+        designs = [system.predictors[j].design for j in system.components[k].dimensions]
         if column in (*own.side_columns, *own.equation._other_columns, *switches):
             return False
         if any(

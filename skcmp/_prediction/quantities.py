@@ -11,9 +11,9 @@ from scipy.special import softmax
 
 from skcmp._common import Floats, check_choice, listing
 from skcmp._model.system import System
-from skcmp._prediction.distribution import Scene
+from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Event, Restriction, Variable, check_range, combine, parse_event
-from skcmp._prediction.expansion import Expansion, Measure
+from skcmp._prediction.expansion import Expansion, Integrand
 from skcmp._prediction.plan import Plan, columns_read, make_plan
 from skcmp.equations import Tobit
 from skcmp.equations._outcome import Limit
@@ -27,7 +27,7 @@ class Quantity:
     probabilities of a discrete variable's labels. `ranges` are those of its bounds or event."""
 
     plan: Plan
-    function: Callable[[Scene], Floats]
+    function: Callable[[LatentDistribution], Floats]
     outcomes: np.ndarray | None = None
     classes: bool = False
     ranges: tuple[tuple[Limit, Limit], ...] = ()
@@ -40,34 +40,39 @@ class Quantity:
 
     def columns(self, system: System) -> set[str]:
         """The columns of X that can move the prediction."""
-        moved = (step.variable for step in self.plan.steps if not step.observed_world)
+        moved = (step.variable for step in self.plan.steps if not step.factual)
         read = self.limits.union(*(columns_read(system, variable) for variable in moved))
-        return read - self.plan.drawn_columns(system)
+        return read - self.plan.integrated_out_columns(system)
 
-    def __call__(self, scene: Scene) -> Floats:
+    def __call__(self, distribution: LatentDistribution) -> Floats:
         with np.errstate(all="ignore"):
-            values = np.atleast_2d(self.function(scene))
-        return np.where(scene.unknown, np.nan, values) if scene.unknown.any() else values
+            values = np.atleast_2d(self.function(distribution))
+        return (
+            np.where(distribution.unknown, np.nan, values) if distribution.unknown.any() else values
+        )
 
     def success_only(self) -> Quantity:
         """A binary outcome counts as one: its success."""
         if not self.classes or self.outcomes is None or len(self.outcomes) != 2:
             return self
-        return Quantity(self.plan, lambda scene: self.function(scene)[1])
+        return Quantity(self.plan, lambda distribution: self.function(distribution)[1])
 
 
 def _ranges(event: Event) -> tuple[tuple[Limit, Limit], ...]:
     return tuple(own for restriction in event.values() for own in restriction.ranges)
 
 
-def _log_probability(scene: Scene, plan: Plan, event: Event) -> Floats:
+def _log_probability(distribution: LatentDistribution, plan: Plan, event: Event) -> Floats:
     """Of the event together with the plan's conditions."""
-    return Expansion(scene, plan, combine(plan.given, event)).total().log_mass
+    return Expansion(distribution, plan, combine(plan.given, event)).total().log_mass
 
 
-def _probability(scene: Scene, plan: Plan, event: Event) -> Floats:
+def _probability(distribution: LatentDistribution, plan: Plan, event: Event) -> Floats:
     """Of the event given the plan's conditions."""
-    joint, condition = _log_probability(scene, plan, event), _log_probability(scene, plan, {})
+    joint, condition = (
+        _log_probability(distribution, plan, event),
+        _log_probability(distribution, plan, {}),
+    )
     return np.exp(np.minimum(joint - condition, 0))
 
 
@@ -76,22 +81,24 @@ def event_probability(system: System, event: Any, given: Any, columns: Collectio
     if not parsed:
         raise ValueError("event must name at least one outcome.")
     plan = make_plan(system, list(parsed), given, columns)
-    return Quantity(plan, lambda scene: _probability(scene, plan, parsed), ranges=_ranges(parsed))
+    return Quantity(
+        plan, lambda distribution: _probability(distribution, plan, parsed), ranges=_ranges(parsed)
+    )
 
 
 def class_probabilities(plan: Plan, variable: Variable, classes: np.ndarray) -> Quantity:
-    def function(scene: Scene) -> Floats:
+    def function(distribution: LatentDistribution) -> Floats:
         events = [{variable: Restriction(labels=(label,))} for label in classes.tolist()]
-        return softmax([_log_probability(scene, plan, event) for event in events], axis=0)
+        return softmax([_log_probability(distribution, plan, event) for event in events], axis=0)
 
     return Quantity(plan, function, classes, classes=True)
 
 
-def _mean(plan: Plan, measure: Measure) -> Quantity:
-    def function(scene: Scene) -> Floats:
-        return Expansion(scene, plan, plan.given, measure).total().mean
+def _mean(plan: Plan, integrand: Integrand) -> Quantity:
+    def function(distribution: LatentDistribution) -> Floats:
+        return Expansion(distribution, plan, plan.given, integrand).total().mean
 
-    return Quantity(plan, function, ranges=(measure.clip,) if measure.clip else ())
+    return Quantity(plan, function, ranges=(integrand.clip,) if integrand.clip else ())
 
 
 def response(system: System, plan: Plan, variable: Variable) -> Quantity:
@@ -100,24 +107,24 @@ def response(system: System, plan: Plan, variable: Variable) -> Quantity:
         return class_probabilities(plan, variable, np.array([0, 1])).success_only()
     classes = variable.classes(system)
     if classes is None:
-        return _mean(plan, Measure(variable, observed=True))
+        return _mean(plan, Integrand(variable, observed=True))
     every = class_probabilities(plan, variable, classes)
     if variable.alternative is None:
         return every
-    return Quantity(plan, lambda scene: every(scene)[variable.alternative])
+    return Quantity(plan, lambda distribution: every(distribution)[variable.alternative])
 
 
 def _linear(system: System, variable: Variable, columns: Collection[str]) -> Quantity:
     plan = make_plan(system, [variable], (), columns)
     outcome = system.components[variable.members[0]].outcome
     measures = [
-        Measure(variable, alternative=a)
+        Integrand(variable, alternative=a)
         for a in range(len(outcome.dimensions))
         if variable.alternative in (None, a)
     ]
 
-    def function(scene: Scene) -> Floats:
-        expansions = (Expansion(scene, plan, {}, own, sampled=False) for own in measures)
+    def function(distribution: LatentDistribution) -> Floats:
+        expansions = (Expansion(distribution, plan, {}, own, sampled=False) for own in measures)
         return np.array([expansion.total().mean for expansion in expansions])
 
     return Quantity(plan, function, outcome.labels if len(measures) > 1 else None)
@@ -133,9 +140,9 @@ def _expected(system: System, plan: Plan, variable: Variable) -> Quantity:
         )
     inner, unconditional = response(system, plan, variable), replace(plan, given={})
 
-    def function(scene: Scene) -> Floats:
-        chance = _probability(scene, unconditional, plan.given)
-        return np.where(chance == 0, 0.0, inner(scene) * chance)
+    def function(distribution: LatentDistribution) -> Floats:
+        chance = _probability(distribution, unconditional, plan.given)
+        return np.where(chance == 0, 0.0, inner(distribution) * chance)
 
     return replace(inner, function=function)
 
@@ -153,7 +160,7 @@ def _bounded(system: System, plan: Plan, variable: Variable, kind: str, bounds: 
             "own."
         )
     clip = None if bounds is None else check_range(bounds, "bounds")
-    return _mean(plan, Measure(variable, clip, observed=True, within=kind == "truncated"))
+    return _mean(plan, Integrand(variable, clip, observed=True, within=kind == "truncated"))
 
 
 def prediction(

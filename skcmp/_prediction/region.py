@@ -16,22 +16,22 @@ class Constraint(NamedTuple):
     """``lower <= transform @ y* <= upper`` for an equation's latent outcomes, in one world."""
 
     equation: int
-    observed_world: bool
+    factual: bool
     transform: Floats
     lower: Floats
     upper: Floats
     exact: bool = False
 
 
-class Latent(NamedTuple):
+class LatentMean(NamedTuple):
     """A latent outcome whose mean is wanted."""
 
     dimension: int
-    observed_world: bool
+    factual: bool
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class Region:
     """A cell adds ``exp(log_weight)`` times its box's probability to each of its rows.
 
     Attributes
@@ -47,7 +47,7 @@ class Cell:
     log_weight: Floats | None = None
     constraints: tuple[Constraint, ...] = ()
     assigned: dict[str, Column | None] = field(default_factory=dict)
-    value: Floats | Latent | None = None
+    value: Floats | LatentMean | None = None
 
     def __len__(self) -> int:
         return self.tables[0].n_rows
@@ -56,11 +56,11 @@ class Cell:
     def positions(self) -> Integers:
         return np.arange(len(self)) if self.rows is None else self.rows
 
-    def select(self, mask: Mask) -> Cell:
+    def select(self, mask: Mask) -> Region:
         return self if mask.all() else self.take(np.flatnonzero(mask))
 
-    def take(self, places: Integers) -> Cell:
-        return Cell(
+    def take(self, places: Integers) -> Region:
+        return Region(
             self.positions[places],
             (self.tables[0].take(places), self.tables[1].take(places)),
             None if self.log_weight is None else self.log_weight[places],
@@ -71,7 +71,7 @@ class Cell:
             self.value[places] if isinstance(self.value, np.ndarray) else self.value,
         )
 
-    def assign(self, columns: list[Column], constant: bool) -> Cell:
+    def assign(self, columns: list[Column], constant: bool) -> Region:
         if not columns or not len(self):
             return self
         first = np.zeros(1, dtype=np.intp)
@@ -79,12 +79,12 @@ class Cell:
         tables = (self.tables[0].assign(*columns), self.tables[1].assign(*columns))
         return replace(self, tables=tables, assigned=self.assigned | assigned)
 
-    def weigh(self, log_weight: Floats) -> Cell:
+    def weigh(self, log_weight: Floats) -> Region:
         return replace(
             self, log_weight=log_weight if self.log_weight is None else self.log_weight + log_weight
         )
 
-    def constrain(self, new: Constraint) -> Cell:
+    def constrain(self, new: Constraint) -> Region:
         """Add a constraint, or narrow the last if it is on the same latent outcome; rows for which
         that leaves nothing go."""
         kept = self.constraints
@@ -95,5 +95,5 @@ class Cell:
             new = new._replace(
                 lower=np.maximum(old.lower, new.lower), upper=np.minimum(old.upper, new.upper)
             )
-        cell = replace(self, constraints=(*kept, new))
-        return cell if new.exact else cell.select(new.lower < new.upper)
+        region = replace(self, constraints=(*kept, new))
+        return region if new.exact else region.select(new.lower < new.upper)

@@ -95,7 +95,7 @@ def _content_keys(system: System, sample: Sample) -> np.ndarray:
     """Seeds that depend on what a row holds and not on where it stands."""
     keys = np.zeros(sample.n_rows, dtype=np.uint64)
     columns = {c for own in system.specifications for c in (*own.outcomes, *own.regressors)}
-    for column in sorted(columns) if len(system.indices) > 3 else ():
+    for column in sorted(columns) if len(system.predictors) > 3 else ():
         if sample.table[column].labels is None:
             keys = keys * np.uint64(1_000_003) + pd.util.hash_array(
                 np.nan_to_num(sample.table[column].values) + 0.0

@@ -12,10 +12,10 @@ from skcmp._common import Floats, Integers, Mask
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp._model.grouping import group_rows
-from skcmp._prediction.distribution import Coordinates, Model, Scene
+from skcmp._prediction.distribution import Coordinates, LatentDistribution, Model
 from skcmp._prediction.events import Variable, variable_of_column
 from skcmp._prediction.plan import plan_for
-from skcmp._prediction.region import Cell
+from skcmp._prediction.region import Region
 from skcmp.equations._outcome import read_limits
 
 _MOST_ROUNDS = 40
@@ -66,23 +66,26 @@ class _Draw:
         self, model: Model, table: Table, effects: Floats, rng: np.random.Generator
     ) -> None:
         self.system = system = model.system
-        self.scene, self.effects = Scene(model, table), effects
+        self.distribution, self.effects = LatentDistribution(model, table), effects
         root = np.linalg.cholesky(system.errors.completed_correlation(model.natural))
         self.errors = system.errors.sd(model.natural)[:, None] * (
             root @ rng.standard_normal((len(root), table.n_rows))
         )
-        self.cell, self.sampled = Cell(None, self.scene.tables), np.ones(table.n_rows, dtype=bool)
+        self.region, self.sampled = (
+            Region(None, self.distribution.tables),
+            np.ones(table.n_rows, dtype=bool),
+        )
         self.inside: dict[int, Mask] = {}
         variables = list(
             dict.fromkeys(variable_of_column(system, column) for column in system.modelled)
         )
         for step in plan_for(system, variables, [], {}, table.names).steps:
-            self.cell = self.cell.assign(self._variable(step.variable), constant=False)
+            self.region = self.region.assign(self._variable(step.variable), constant=False)
         for k, inside in self.inside.items():
-            self.sampled &= inside | ~self._seen(k) | self.scene.unknown
+            self.sampled &= inside | ~self._seen(k) | self.distribution.unknown
 
     def _variable(self, variable: Variable) -> list[Column]:
-        n_rows, merged = len(self.cell), dict[str, Any]()
+        n_rows, merged = len(self.region), dict[str, Any]()
         for k in variable.members:
             rows = self._seen(k) if len(variable.members) > 1 else np.ones(n_rows, dtype=bool)
             for column in self._equation(k, rows) if rows.any() else ():
@@ -95,50 +98,52 @@ class _Draw:
         return list(merged.values())
 
     def _equation(self, k: int, rows: Mask) -> list[Column]:
-        component, cell = self.system.components[k], self.cell.select(rows)
-        latent = np.zeros((len(component.dimensions), len(cell)))
+        component, region = self.system.components[k], self.region.select(rows)
+        latent = np.zeros((len(component.dimensions), len(region)))
         for a, j in enumerate(component.dimensions):
-            offered = component.outcome.possible(a, cell.tables[0])
+            offered = component.outcome.possible(a, region.tables[0])
             if offered.any():
-                latent[a, offered] = self._latent(j, cell.select(offered))
+                latent[a, offered] = self._latent(j, region.select(offered))
         if (limits := component.specification.equation.truncation) is not None:
-            lower, upper = read_limits(limits, cell.tables[0])
+            lower, upper = read_limits(limits, region.tables[0])
             self.inside[k] = np.ones(len(rows), dtype=bool)
             self.inside[k][rows] = (lower < latent[0]) & (latent[0] < upper)
-        return component.outcome.realise(latent, self.scene.natural[component.cuts], cell.tables[0])
+        return component.outcome.realise(
+            latent, self.distribution.natural[component.cuts], region.tables[0]
+        )
 
-    def _latent(self, dimension: int, cell: Cell) -> Floats:
-        scene, values = self.scene, np.zeros(self.scene.n_rows)
-        reduced = scene.reduced(
-            [Coordinates(False, np.eye(len(self.system.indices))[[dimension]])], {}
+    def _latent(self, dimension: int, region: Region) -> Floats:
+        distribution, values = self.distribution, np.zeros(self.distribution.n_rows)
+        reduced = distribution.reduced(
+            [Coordinates(False, np.eye(len(self.system.predictors))[[dimension]])], {}
         )
         _, transform, used = reduced[0]
         effects = [effect for level in self.system.levels for effect in level.effects]
-        for part, errors in scene.by_variant(cell, reduced):
-            rows, total = part.positions, scene.means(part, reduced)[0]
+        for part, errors in distribution.by_variant(region, reduced):
+            rows, total = part.positions, distribution.means(part, reduced)[0]
             for j in used:
-                error = scene.scale(j, False, part) * self.errors[errors[j], rows]
+                error = distribution.scale(j, False, part) * self.errors[errors[j], rows]
                 total += transform[0, j] * error
             for effect, draws in zip(effects, self.effects, strict=True):
                 if effect.dimension in used:
-                    shift = scene.regressor(effect, False, part) * draws[rows]
+                    shift = distribution.regressor(effect, False, part) * draws[rows]
                     total += transform[0, effect.dimension] * shift
             values[rows] = total
-        return values[cell.positions]
+        return values[region.positions]
 
     def _seen(self, k: int) -> Mask:
         """Where an equation's outcome shows: `where` counts for selection and regimes only."""
         own = self.system.specifications[k]
         regimes = len(self.system.modelled[own.outcomes[0]]) > 1
         if own.where is None or not (regimes or self.system.modelling(own.where_columns) - {k}):
-            return np.ones(len(self.cell), dtype=bool)
-        return own.where.holds(self.cell.tables[0])
+            return np.ones(len(self.region), dtype=bool)
+        return own.where.holds(self.region.tables[0])
 
     def outcomes(self) -> dict[str, Column]:
-        table, answer = self.cell.tables[0], {}
+        table, answer = self.region.tables[0], {}
         for name, members in self.system.modelled.items():
             if name in table:
-                seen = np.any([self._seen(k) for k in members], axis=0) & ~self.scene.unknown
+                seen = np.any([self._seen(k) for k in members], axis=0) & ~self.distribution.unknown
                 answer[name] = replace(
                     table[name], values=np.where(seen, table[name].values, np.nan)
                 )

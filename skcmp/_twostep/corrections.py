@@ -24,7 +24,7 @@ from skcmp.normal._box import evaluate_box, plan_box
 _STEP = 1e-6
 
 
-class Moments(NamedTuple):
+class SelectedMoments(NamedTuple):
     """g, (selections, rows), and H, (selections, selections, rows)."""
 
     gradient: Floats
@@ -50,7 +50,7 @@ class Corrections:
         self._plan = plan_box(*box, self._rule) if joint else None
         self.moments = self._evaluate(np.zeros(shape[0]), self.correlation)
 
-    def derivatives(self) -> Iterator[tuple[Moments, Floats]]:
+    def derivatives(self) -> Iterator[tuple[SelectedMoments, Floats]]:
         """The moments' derivative by each index and each correlation, with the derivative of that
         by the first step's z: (len(z), rows) for an index, and (len(z), 1) for a correlation."""
         size, jacobian = len(self.correlation), self.first.jacobian
@@ -65,18 +65,20 @@ class Corrections:
 
     def _index(self, j: int, parameters: Floats) -> Floats:
         """Selection index j under each column of `parameters`, (columns, rows)."""
-        data, index = self.first.sample.indices[j], self.first.system.indices[j]
+        data, index = self.first.sample.predictors[j], self.first.system.predictors[j]
         coefficients = np.vstack([parameters, np.zeros(parameters.shape[1])])[index.positions]
         coefficients[0] += data.means @ coefficients[1:]
         values = np.zeros((parameters.shape[1], len(data.rows.mask)))
         values[:, data.rows.mask] = coefficients.T @ data.design
         return values
 
-    def _difference(self, shift: Floats, correlation: Floats, step: float) -> Moments:
+    def _difference(self, shift: Floats, correlation: Floats, step: float) -> SelectedMoments:
         moved = self._evaluate(shift, correlation)
-        return Moments(*((new - old) / step for new, old in zip(moved, self.moments, strict=True)))
+        return SelectedMoments(
+            *((new - old) / step for new, old in zip(moved, self.moments, strict=True))
+        )
 
-    def _evaluate(self, shift: Floats, correlation: Floats) -> Moments:
+    def _evaluate(self, shift: Floats, correlation: Floats) -> SelectedMoments:
         """By Plackett's identity, H is twice the derivative by the covariance, less g g'."""
         lower, upper = self._lower - shift[:, None], self._upper - shift[:, None]
         size, n_rows = lower.shape
@@ -87,4 +89,4 @@ class Corrections:
             box = evaluate_box(lower[part], upper[part], cov, self._rule, keys, self._plan)
             gradient[part] = own = -(box.d_lower + box.d_upper)
             hessian[part, part] = 2 * box.d_cov - own[:, None] * own
-        return Moments(gradient, hessian)
+        return SelectedMoments(gradient, hessian)

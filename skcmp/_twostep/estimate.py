@@ -11,8 +11,8 @@ import numpy as np
 from skcmp._common import Floats, Mask
 from skcmp._estimation.resampling import LikelihoodRefit, resampled_covariance
 from skcmp._estimation.results import Estimates, Results, SampleFacts, flags_of
-from skcmp._estimation.survey import read_sampling
-from skcmp._estimation.vcov import Variance
+from skcmp._estimation.survey import read_survey_design
+from skcmp._estimation.vcov import VcovEstimator
 from skcmp._options import Options
 from skcmp._parameters.constraints import parse_equalities
 from skcmp._reporting.findings import Finding
@@ -27,26 +27,26 @@ _USUAL_ITERATIONS = 500
 
 
 def two_step(
-    method: Method, options: Options, variance: Variance, last: Results | None, progress: Progress
+    method: Method, options: Options, vcov: VcovEstimator, last: Results | None, progress: Progress
 ) -> Results:
     """Run both steps. `last` is the estimator's previous fit, if any.
 
     No joint likelihood is maximised, so the log likelihood is NaN.
     """
-    variance, predictive = _valid_variance(method, options, variance), Predictive(method)
+    vcov, predictive = _valid_variance(method, options, vcov), Predictive(method)
     start = read_start(method, options, last)
     first = _first_step(method, options, start, progress)
     second = method.second_step(first)
     values, findings = second.values, second.findings()
-    cov, about_replicates = _covariance(method, first, second, options, variance, progress)
+    cov, about_replicates = _covariance(method, first, second, options, vcov, progress)
     converged = first.maximum.converged
     if options.max_iter == 0 and not start.keys() <= method.first_names:
         values = np.array([start[name] for name in method.layout.names], dtype=np.float64)
         converged = converged and np.allclose(values, second.values, rtol=1e-5, atol=1e-10)
-    findings = [*variance.findings, *method.left_out, *findings, *about_replicates]
+    findings = [*vcov.findings, *method.left_out, *findings, *about_replicates]
     reported = Estimates(method.layout, values, cov, flags_of(findings))
     simulation_se, accuracy = _simulation_se(method, first, options), first.objective.accuracy
-    design = variance.sampling if variance.clustered else None
+    design = vcov.survey if vcov.clustered else None
     return Results(
         system=method.system,
         options=options,
@@ -59,7 +59,7 @@ def two_step(
         n_iter=min(first.maximum.n_iter, options.max_iter),
         converged=bool(converged),
         findings=findings + predictive.findings(values) + _about_draws(simulation_se, reported),
-        cov_type=variance.kind,
+        cov_type=vcov.kind,
         n_clusters=None if design is None else round(design.copies.sum()),
         n_strata=None if design is None else len(design.sizes),
         method=method.name,
@@ -68,21 +68,21 @@ def two_step(
     )
 
 
-def _valid_variance(method: Method, options: Options, variance: Variance) -> Variance:
+def _valid_variance(method: Method, options: Options, vcov: VcovEstimator) -> VcovEstimator:
     sample = method.sample
-    if variance.sampling is not None and sample.given_weights.kind == "analytic":
+    if vcov.survey is not None and sample.given_weights.kind == "analytic":
         # These are scaled to the rows that are used, which can be fewer than the system's.
         weights = sample.used * np.asarray(sample.weights)
-        return replace(variance, sampling=replace(variance.sampling, weights=weights))
-    if variance.kind != "oim" or method.has_modelled_covariance:
-        return variance
+        return replace(vcov, survey=replace(vcov.survey, weights=weights))
+    if vcov.kind != "oim" or method.has_modelled_covariance:
+        return vcov
     if options.cov_type == "oim":
         raise ValueError(
             "cov_type='oim' does not apply to correction='equation', which does not model how the "
             "equations' errors go together. Use 'robust'."
         )
-    sampling = read_sampling(method.system, method.sample, None, None)
-    return replace(variance, kind="robust", sampling=sampling)
+    survey = read_survey_design(method.system, method.sample, None, None)
+    return replace(vcov, kind="robust", survey=survey)
 
 
 def _first_step(
@@ -123,17 +123,17 @@ def _covariance(
     first: FirstStep,
     second: SecondStep,
     options: Options,
-    variance: Variance,
+    vcov: VcovEstimator,
     progress: Progress,
 ) -> tuple[Floats | None, list[Finding]]:
-    if variance.kind is None:
+    if vcov.kind is None:
         return None, []
-    if variance.kind in ("bootstrap", "jackknife"):
-        assert variance.sampling is not None
-        search = LikelihoodRefit.at(first.maximum, first.system.layout, variance.sampling)
+    if vcov.kind in ("bootstrap", "jackknife"):
+        assert vcov.survey is not None
+        search = LikelihoodRefit.at(first.maximum, first.system.layout, vcov.survey)
         refit = _Refit(method, first, search, second.kept)
-        return resampled_covariance(variance.kind, refit, variance.sampling, options, progress)
-    return second.linearise().covariance(first.weights, variance.sampling), []
+        return resampled_covariance(vcov.kind, refit, vcov.survey, options, progress)
+    return second.linearise().covariance(first.weights, vcov.survey), []
 
 
 def _count_free(reported: Estimates, options: Options) -> int:

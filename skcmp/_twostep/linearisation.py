@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._estimation.survey import Sampling
+from skcmp._estimation.survey import SurveyDesign
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +27,10 @@ class Linearisation:
     jacobian: Floats
     modelled: Floats
 
-    def covariance(self, weights: Floats, sampling: Sampling | None) -> Floats:
+    def covariance(self, weights: Floats, survey: SurveyDesign | None) -> Floats:
         """Under the sampling design; without one, under the model."""
         inner = (
-            self._completed(weights)
-            if sampling is None
-            else sampling.variance_of_total(self.moments)
+            self._completed(weights) if survey is None else survey.variance_of_total(self.moments)
         )
         covariance = self.jacobian @ inner @ self.jacobian.T
         return 0.5 * (covariance + covariance.T)

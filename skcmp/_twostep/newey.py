@@ -20,7 +20,7 @@ from scipy.linalg import block_diag, null_space
 
 from skcmp._common import Floats, Integers, listing
 from skcmp._diagnostics.identification import Identification
-from skcmp._estimation.local_search import climb
+from skcmp._estimation.local_search import local_search
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._model.whitening import Whitening
@@ -56,7 +56,7 @@ class Newey(Method):
     ) -> None:
         self.system, self.layout = system, system.layout
         self._choose_rows(sample)
-        self.coefficients = [index.positions[index.positions >= 0] for index in system.indices]
+        self.coefficients = [index.positions[index.positions >= 0] for index in system.predictors]
         equalities = parse_equalities(options.constraints, self.layout.spellings, self.layout.names)
         self.equalities = within(equalities, self.coefficients[-1])
         refuse_constraints(equalities, self.equalities.texts, "the outcome's coefficients")
@@ -76,9 +76,9 @@ class Newey(Method):
         sd = errors.sd(natural)
         precision = np.linalg.inv(self.usable_correlation(errors.correlation(natural)))[-1]
         slopes = -precision[:-1] / precision[-1] * sd[-1] / sd[:-1]
-        index, values = self._first[0].indices[0], np.zeros(len(tobit) + 1)
+        index, values = self._first[0].predictors[0], np.zeros(len(tobit) + 1)
         places = dict(zip([None, *index.design.terms], index.positions, strict=True))
-        for own, factor in zip(self.system.indices, [*-slopes, 1.0], strict=True):
+        for own, factor in zip(self.system.predictors, [*-slopes, 1.0], strict=True):
             for term, value in zip(
                 [None, *own.design.terms], own.coefficients(natural), strict=True
             ):
@@ -121,7 +121,7 @@ class Newey(Method):
         """The endogenous regressors' places among the terms of a system's last equation."""
         places = []
         for stage in self.system.specifications[:-1]:
-            place = system.indices[-1].design.plain_term(stage.outcomes[0])
+            place = system.predictors[-1].design.plain_term(stage.outcomes[0])
             if place is None:
                 raise ValueError(
                     f"With method='twostep', the endogenous {stage.name!r} must be a column of "
@@ -132,7 +132,7 @@ class Newey(Method):
 
     def regressors(self, j: int, weights: Floats) -> Regressors:
         """Those of equation j, on the rows that are used."""
-        index, data = self.system.indices[j], self.sample.indices[j]
+        index, data = self.system.predictors[j], self.sample.predictors[j]
         protected = self.constrained[index.slopes]
         return Regressors.of(data.design[1:], data.means, weights, index.intercept >= 0, protected)
 
@@ -172,7 +172,7 @@ class NeweyStep(SecondStep):
 
     def _read_tobit(self) -> None:
         """`_to_reduced` maps the tobit's parameters to a, with P held fixed."""
-        index, data = self.first.system.indices[0], self.first.sample.indices[0]
+        index, data = self.first.system.predictors[0], self.first.sample.predictors[0]
         self._controls = index.slopes[self.method.in_tobit]
         if (lost := self.first.objective.space.fixed[self._controls]).any():
             names = np.array(self.method.system.errors.names[:-1])[lost]
@@ -216,7 +216,7 @@ class NeweyStep(SecondStep):
             exclusions = Equalities(outside @ self._to_reduced, np.zeros(len(outside)), texts)
             space = first.objective.space.constrained(exclusions, layout.names)
             start = space.locate(layout.working(values))
-            peak = climb(replace(first.objective, space=space), start, 200, 1e-12)
+            peak = local_search(replace(first.objective, space=space), start, 200, 1e-12)
             values = values if peak is None else layout.natural(peak.working)
         whitened = np.linalg.lstsq(self._link, self._to_reduced @ values, rcond=1e-10)[0]
         return (outcome.coordinates @ whitened)[self._places]
@@ -224,7 +224,7 @@ class NeweyStep(SecondStep):
     @property
     def _places(self) -> Integers:
         """Those of b among the outcome's coefficients."""
-        return np.array(self.method.in_outcome) + (self.method.system.indices[-1].intercept >= 0)
+        return np.array(self.method.in_outcome) + (self.method.system.predictors[-1].intercept >= 0)
 
     def _primitives(self) -> Floats:
         """k, the sd of e, and the upper triangle of Var[v]."""

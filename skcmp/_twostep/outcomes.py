@@ -28,7 +28,7 @@ class Outcomes:
     def __init__(self, system: System, sample: Sample, layout: Layout, lambdas: Integers) -> None:
         self.system, self.sample, self.layout, self.lambdas = system, sample, layout, lambdas
         size, count = lambdas.shape
-        self.indices, self.data = system.indices[count:], sample.indices[count:]
+        self.indices, self.data = system.predictors[count:], sample.predictors[count:]
         self.seen: Mask = sample.present[count:]
         self.y = np.array(
             [own.rows.spread(own.observation.lower) for own in sample.outcomes[count:]]

@@ -18,7 +18,7 @@ from skcmp._estimators.base import read_weights
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.unwrapping import unwrap
 from skcmp._model.specification import select_rows
-from skcmp._prediction.distribution import Scene
+from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Variable
 from skcmp._prediction.plan import endogenous_regressors
 
@@ -116,7 +116,9 @@ def _predict(fitted: Estimator, part: _Part, table: Table) -> tuple[_Predictions
     variable = Variable((part.equation,), component.name)
     given = [own.name for own in endogenous_regressors(system, [variable], table.names)]
     given += [system.components[k].name for k in part.given]
-    values = fitted._quantity(variable, "response", given, None, table)(Scene(fitted._model, table))
+    values = fitted._quantity(variable, "response", given, None, table)(
+        LatentDistribution(fitted._model, table)
+    )
     column, labels = table[component.outcome.columns[0]], component.outcome.labels
     if labels is None:
         return _Predictions(values, None), column.numbers()

@@ -29,7 +29,7 @@ LARGEST_TILT_EXPONENT = 300.0
 SMALLEST_WIDTH = 1e-4
 
 
-class Problem(NamedTuple):
+class Simulation(NamedTuple):
     """Ordered boxes, as ``low < y + slopes @ y < high`` for independent standard normal y."""
 
     low: Array  # (n, d)
@@ -40,7 +40,7 @@ class Problem(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The log of summed weights, and its derivatives by the fields of a `Problem`."""
+    """The log of summed weights, and its derivatives by the fields of a `Simulation`."""
 
     log_total: Array
     by_low: Array
@@ -117,17 +117,17 @@ def _simulate_rows(
     return result
 
 
-def _problem(lower: Array, upper: Array, factor: Array, tilt: Array) -> Problem:
+def _problem(lower: Array, upper: Array, factor: Array, tilt: Array) -> Simulation:
     """Scale each dimension by its conditional deviation, and move the tilt into the bounds."""
     scale = 1 / np.einsum("nii->ni", factor)
     slopes = np.tril(factor * scale[:, :, None], -1)
     shift = tilt + (slopes * tilt[:, None, :]).sum(axis=2)
     width = (upper - lower) * scale
-    return Problem(lower * scale - shift, upper * scale - shift, width, slopes, tilt)
+    return Simulation(lower * scale - shift, upper * scale - shift, width, slopes, tilt)
 
 
 def _estimate(
-    problem: Problem, keys: NDArray[np.uint64], points: Points, gradient: bool, log_scale: bool
+    problem: Simulation, keys: NDArray[np.uint64], points: Points, gradient: bool, log_scale: bool
 ) -> Estimate:
     """Sum over the draws, a block at a time."""
     blocks = []
@@ -143,7 +143,7 @@ def _estimate(
     return Estimate(log_total, *(np.einsum("n...b,nb->n...", field, shares) for field in fields))
 
 
-def _forward(problem: Problem, u: Array, log_scale: bool) -> tuple[list[Step], Array]:
+def _forward(problem: Simulation, u: Array, log_scale: bool) -> tuple[list[Step], Array]:
     """Draw one dimension after another; the draws have shape (n, d, draws)."""
     n, d = problem.low.shape
     draws = np.empty((n, d, u.shape[2]))
@@ -181,7 +181,7 @@ def _weigh(tilt: Array, steps: list[Step], draws: Array, log_scale: bool) -> tup
 
 
 def _reverse(
-    problem: Problem, steps: list[Step], draws: Array, shares: Array
+    problem: Simulation, steps: list[Step], draws: Array, shares: Array
 ) -> tuple[Array, Array, Array]:
     """Return the derivatives by `low`, `high` and `slopes`, last dimension first."""
     by_low, by_high = np.empty(problem.low.shape), np.empty(problem.low.shape)
@@ -196,7 +196,7 @@ def _reverse(
     return by_low, by_high, -np.tril(by_shift @ draws.swapaxes(1, 2), -1)
 
 
-def _chain(problem: Problem, estimate: Estimate, factor: Array) -> tuple[Array, Array, Array]:
+def _chain(problem: Simulation, estimate: Estimate, factor: Array) -> tuple[Array, Array, Array]:
     """Carry the derivatives back to the bounds and the covariance.
 
     With ``G`` the derivative by ``L``, that by the covariance is ``inv(L') S inv(L) / 2``, where

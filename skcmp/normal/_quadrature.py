@@ -31,18 +31,18 @@ SIGNS = np.array([[-1.0], [1.0]])
 Runner: TypeAlias = Callable[..., tuple[BoxResult, bool]]  # an engine's `integrate`
 
 
-class Box(NamedTuple):
+class StandardBox(NamedTuple):
     """Boxes for variables of unit variance."""
 
     bounds: Array  # (d, 2, n): lower and upper
     width: Array  # (d, n): kept apart, because shifting the bounds would round a narrow one away
     correlation: Array  # (d, d, n)
 
-    def take(self, rows: Values) -> "Box":
+    def take(self, rows: Values) -> "StandardBox":
         """Return the given rows."""
-        return Box._make(field.take(rows, axis=-1) for field in self)
+        return StandardBox._make(field.take(rows, axis=-1) for field in self)
 
-    def given(self, dimension: int, values: Array) -> "Box":
+    def given(self, dimension: int, values: Array) -> "StandardBox":
         """Return the standardised boxes of the other variables, given (n, k) values of this one."""
         others = [other for other in range(len(self.width)) if other != dimension]
         slope = self.correlation[dimension, others]
@@ -50,7 +50,7 @@ class Box(NamedTuple):
         residual = self.correlation[others][:, others] - slope * slope[:, None]
         mean = slope[:, None, :, None] * values
         bounds = (self.bounds[others, :, :, None] - mean) * scale[:, None, :, None]
-        return Box(
+        return StandardBox(
             bounds.reshape(len(others), 2, values.size),
             (self.width[others] * scale).repeat(values.shape[1], axis=-1),
             (residual * scale * scale[:, None]).repeat(values.shape[1], axis=-1),
@@ -66,7 +66,7 @@ def quadrature_box(
     scale = 1 / np.sqrt(np.einsum("iin->in", cov))
     scales = scale * scale[:, None]
     bounds = np.stack([lower, upper], axis=1) * scale[:, None]
-    box = Box(bounds, (upper - lower) * scale, np.broadcast_to(cov * scales, (d, d, n)))
+    box = StandardBox(bounds, (upper - lower) * scale, np.broadcast_to(cov * scales, (d, d, n)))
     logp = _log_integral(box, run) if d > 1 else _log_probability(box, run)
     if not gradient:
         return allocate(d, n, gradient)._replace(logp=logp)
@@ -74,7 +74,7 @@ def quadrature_box(
     return BoxResult(logp, by_bounds[:, 0] * scale, by_bounds[:, 1] * scale, by_cov * scales)
 
 
-def _derivatives(box: Box, logp: Array, run: Runner) -> tuple[Array, Array]:
+def _derivatives(box: StandardBox, logp: Array, run: Runner) -> tuple[Array, Array]:
     """Differentiate by the bounds (integrals over faces) and the covariance (over edges)."""
     d = len(box.width)
     by_bounds, by_cov = np.zeros(box.bounds.shape), np.zeros(box.correlation.shape)
@@ -94,7 +94,7 @@ def _derivatives(box: Box, logp: Array, run: Runner) -> tuple[Array, Array]:
     return by_bounds, by_cov
 
 
-def _faces(box: Box, dimension: int) -> Iterator[tuple[float, Values, Box, Array]]:
+def _faces(box: StandardBox, dimension: int) -> Iterator[tuple[float, Values, StandardBox, Array]]:
     """Yield for each bound: its sign, the rows where it is finite, their face, its log density."""
     for sign, bound in zip((-1.0, 1.0), box.bounds[dimension], strict=True):
         rows = np.flatnonzero(np.isfinite(bound))
@@ -107,7 +107,7 @@ def _log_phi(x: Array) -> Array:
     return LOG_PEAK_DENSITY - 0.5 * x * x
 
 
-def _log_probability(box: Box, run: Runner) -> Array:
+def _log_probability(box: StandardBox, run: Runner) -> Array:
     """Return the log probability in up to two dimensions, by the quickest accurate means."""
     d, n = box.width.shape
     if d == 0:
@@ -122,7 +122,7 @@ def _log_probability(box: Box, run: Runner) -> Array:
     return logp
 
 
-def _log_integral(box: Box, run: Runner) -> Array:
+def _log_integral(box: StandardBox, run: Runner) -> Array:
     """Integrate the first variable out."""
     peak, least = _peak(box)
     left, right = _window(box, peak, least)
@@ -140,7 +140,7 @@ def _log_integral(box: Box, run: Runner) -> Array:
     return largest + np.log(np.bincount(rows, panel_sums, len(peak)))
 
 
-def _distance(box: Box, x: Array) -> Array:
+def _distance(box: StandardBox, x: Array) -> Array:
     """Return the least squared Mahalanobis distance to the box's slices at `x`, shape (k, n)."""
     slope = box.correlation[0, 1:]
     scale = 1 / np.sqrt((1 - slope) * (1 + slope))
@@ -156,7 +156,7 @@ def _distance(box: Box, x: Array) -> Array:
     return x * x + least
 
 
-def _peak(box: Box) -> tuple[Array, Array]:
+def _peak(box: StandardBox) -> tuple[Array, Array]:
     """Return the first coordinate of the box's most likely point, and its squared distance.
 
     It is the conditional mean given the other variables that are at a bound there, clipped.
@@ -172,7 +172,7 @@ def _peak(box: Box) -> tuple[Array, Array]:
     return candidates[best], distances[best]
 
 
-def _window(box: Box, peak: Array, least: Array) -> tuple[Array, Array]:
+def _window(box: StandardBox, peak: Array, least: Array) -> tuple[Array, Array]:
     """Return the ends of the window as offsets from the peak, by bisecting their logarithms."""
     reach = np.full((2, len(peak)), np.sqrt(DEPTH))
     for halvings in 2.0 ** np.arange(5, -4, -1):
@@ -183,7 +183,7 @@ def _window(box: Box, peak: Array, least: Array) -> tuple[Array, Array]:
     return np.maximum(low, -reach[0]), np.minimum(high, reach[1])
 
 
-def _turns(box: Box, window: Array) -> Array:
+def _turns(box: StandardBox, window: Array) -> Array:
     """Return values of the first variable around where a conditional mean crosses a bound."""
     r, bounds = box.correlation, box.bounds
     crossings = [(bounds[j], r[0, j], np.sqrt(1 - r[0, j] ** 2)) for j in range(1, len(r))]

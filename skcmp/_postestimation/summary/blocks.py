@@ -33,28 +33,28 @@ class Row(NamedTuple):
     doubtful: bool = False
 
 
-class Block(NamedTuple):
+class Panel(NamedTuple):
     heading: str
     detail: str
     rows: list[Row]
 
 
-def blocks_of(results: Results, restrictions: Restrictions) -> list[Block]:
+def blocks_of(results: Results, restrictions: Restrictions) -> list[Panel]:
     system, rows = results.system, _rows(results, restrictions)
     blocks = []
     for component, counts in zip(system.components, results.facts.counts, strict=True):
         own = [rows.pop(name) for name in _names_in(component, results)]
         if len(component.dimensions) == 1:
             own = [row._replace(label=row.label.removeprefix(f"{component.name}.")) for row in own]
-        blocks.append(Block(component.name, _detail(component, counts), own))
+        blocks.append(Panel(component.name, _detail(component, counts), own))
     levels = []
     for level in system.levels:
         positions = np.append(level.covariance.sd_positions, level.covariance.rho_positions)
         own = [rows.pop(system.layout.names[k]) for k in np.unique(positions[positions >= 0])]
         groups = cells.count(results.facts.n_groups[level.column], "group")
-        levels.append(Block(f"Random effects by {level.column}", groups, own))
+        levels.append(Panel(f"Random effects by {level.column}", groups, own))
     errors = [*rows.values(), *_lambdas(results, restrictions)]
-    return blocks + ([Block("Errors", "", errors)] if errors else []) + levels
+    return blocks + ([Panel("Errors", "", errors)] if errors else []) + levels
 
 
 def _names_in(component: Component, results: Results) -> list[str]:

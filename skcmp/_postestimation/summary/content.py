@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from skcmp._estimation.results import Results
-from skcmp._postestimation.summary.blocks import Block, blocks_of
+from skcmp._postestimation.summary.blocks import Panel, blocks_of
 from skcmp._postestimation.summary.facts import facts_of
 from skcmp._postestimation.summary.restrictions import TIED_MARK, Restrictions
 from skcmp._postestimation.summary.standard_tests import StandardTest, standard_tests
@@ -17,7 +17,7 @@ class Content(NamedTuple):
     title: str
     alert: str
     facts: dict[str, str]
-    blocks: list[Block]
+    blocks: list[Panel]
     tests: list[StandardTest]
     warnings: list[str]
     notes: list[str]

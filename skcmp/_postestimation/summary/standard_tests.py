@@ -101,7 +101,7 @@ def _names_between(system: System, first: int, second: int) -> list[str]:
     """The correlations between two equations' errors, and between their random effects."""
     positions = system.correlations_between(first, second).tolist()
     for level in system.levels:
-        owners = np.array([system.indices[effect.dimension].owner for effect in level.effects])
+        owners = np.array([system.predictors[effect.dimension].owner for effect in level.effects])
         across = level.covariance.rho_positions[np.ix_(owners == first, owners == second)]
         positions += across[across >= 0].tolist()
     return [system.layout.names[position] for position in positions]
