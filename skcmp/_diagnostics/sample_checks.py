@@ -9,7 +9,7 @@ from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._reporting.findings import Finding
 from skcmp.equations import Tobit
-from skcmp.equations._outcome import read_limits
+from skcmp.equations._family import read_limits
 from skcmp.exceptions import IdentificationWarning
 
 

@@ -88,7 +88,7 @@ class SampleFacts(NamedTuple):
 
 
 def _counts(system: System, sample: Sample, k: int, copies: Floats) -> dict[str, float]:
-    outcome, data = system.components[k].outcome, sample.outcomes[k]
+    outcome, data = system.components[k].family, sample.outcomes[k]
     own, level = copies[data.rows.mask], data.observation.level
     counts = {"rows": float(own.sum())}
     if outcome.labels is not None and level is not None:

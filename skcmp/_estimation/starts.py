@@ -113,7 +113,7 @@ class Starter:
 
     def _independent_utilities(self, component: Component) -> None:
         """Differences from the base's error then have variance 2 and correlation 1/2."""
-        if component.outcome.dimensions[0].sd == 0:
+        if component.family.dimensions[0].sd == 0:
             for j in component.dimensions:
                 self._set_sd(j, np.sqrt(2))
             k = self.system.predictors[component.dimensions[0]].owner

@@ -89,7 +89,7 @@ def _kind(system: System, options: Options, designed: bool) -> str | None:
         return "cluster"
     if kind != "auto":
         return kind
-    quasi = any(component.outcome.quasi for component in system.components)
+    quasi = any(component.family.quasi for component in system.components)
     return "robust" if sampled or quasi else "oim"
 
 

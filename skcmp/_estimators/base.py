@@ -222,7 +222,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
                 "labels."
             )
         check_is_fitted(self)
-        labels = [self._model.system.components[k].outcome.labels for k in self._classified()]
+        labels = [self._model.system.components[k].family.labels for k in self._classified()]
         mixed = len({np.asarray(own).dtype.kind in "biuf" for own in labels}) > 1
         return (
             np.asarray(labels[0])

@@ -19,7 +19,7 @@ from skcmp.equations._equation import Equation
 
 def _has_discrete_equation(estimator: GeneralCMP) -> bool:
     if hasattr(estimator, "_model"):
-        return any(own.outcome.labels is not None for own in estimator._model.system.components)
+        return any(own.family.labels is not None for own in estimator._model.system.components)
     discrete = (Probit, OrderedProbit, MultinomialProbit, RankOrderedProbit)
     return any(isinstance(own, discrete) for own in estimator._given_equations())
 
@@ -125,7 +125,7 @@ class GeneralCMP(Estimator):
         return equations
 
     def _default_proba(self, table: Table, given: Any) -> Floats:
-        first = next(own for own in self._model.system.components if own.outcome.labels is not None)
+        first = next(own for own in self._model.system.components if own.family.labels is not None)
         return self._class_proba(table, first.name, given)
 
     def fit(

@@ -116,7 +116,7 @@ class MultivariateProbit(Estimator):
         )
         names = [own.name for own in components]
         patterns = list(
-            itertools.product(*(np.asarray(own.outcome.labels).tolist() for own in components))
+            itertools.product(*(np.asarray(own.family.labels).tolist() for own in components))
         )
         events = (
             self._event_quantity(dict(zip(names, pattern, strict=True)), (), table)

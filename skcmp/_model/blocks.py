@@ -15,7 +15,7 @@ from skcmp._likelihood.block import Block, Box, EffectDesign, Errors, Likelihood
 from skcmp._model.patterns import split_by_pattern
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
-from skcmp.equations._outcome import Form
+from skcmp.equations._family import Form
 
 
 class Piece(NamedTuple):

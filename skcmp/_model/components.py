@@ -16,7 +16,7 @@ from skcmp._model.system import Component, LinearPredictor, Variants
 from skcmp._parameters.layout import Layout
 from skcmp.equations import Linear
 from skcmp.equations._alternatives import read_available
-from skcmp.equations._outcome import Dimension, Outcome
+from skcmp.equations._family import Dimension, Family
 
 
 def referenced_rows(specifications: Sequence[Specification], present: Mask) -> Mask:
@@ -59,7 +59,7 @@ def learn_components(
     return components, predictors
 
 
-def _learn_outcome(own: Specification, table: Table, present: Mask, referenced: Mask) -> Outcome:
+def _learn_outcome(own: Specification, table: Table, present: Mask, referenced: Mask) -> Family:
     if not own.outcomes and not referenced.any():
         raise ValueError(
             f"The Latent equation {own.name!r} has no indicator: add latent({own.name}) to the "
@@ -120,7 +120,7 @@ def _index(
 
 
 def _component(
-    own: Specification, outcome: Outcome, dimensions: np.ndarray, table: Table, layout: Layout
+    own: Specification, outcome: Family, dimensions: np.ndarray, table: Table, layout: Layout
 ) -> Component:
     cuts = layout.add([f"cut.{own.name}.{k + 1}" for k in range(outcome.n_cuts)], "cut", own.name)
     scale = learn_design(own.scale, table, constant=False) if own.scale else None

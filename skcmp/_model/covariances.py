@@ -33,7 +33,7 @@ class CovarianceBuilder:
     ) -> None:
         self.components, self.predictors, self.table = components, predictors, table
         self.needed, self.layout = needed, layout
-        self.dimensions = [d for component in components for d in component.outcome.dimensions]
+        self.dimensions = [d for component in components for d in component.family.dimensions]
         self.ties: list[tuple[int, int]] = []
         self.restricted: set[str] = set()
 
@@ -65,7 +65,7 @@ class CovarianceBuilder:
             meet[np.ix_(block, block)] = True
         owner = np.array([index.owner for index in self.predictors])[dimension]
         correlated = np.array([self.dimensions[j].correlated for j in dimension])
-        separate = np.array([self.components[k].outcome.independent for k in owner])
+        separate = np.array([self.components[k].family.independent for k in owner])
         allowed = np.outer(correlated, correlated) & ~((owner == owner[:, None]) & separate)
         rivals = (dimension == dimension[:, None]) & ~np.eye(len(names), dtype=bool)
         free = allowed & meet & ~np.eye(len(names), dtype=bool)

@@ -18,7 +18,7 @@ from skcmp._model.components import needed_rows, referenced_rows
 from skcmp._model.grouping import Grouping, group_rows, rescale_within
 from skcmp._model.system import Component, LinearPredictor, RandomLevel, System
 from skcmp._model.weights import RESCALED, Weights
-from skcmp.equations._outcome import Observation, read_limits
+from skcmp.equations._family import Observation, read_limits
 
 
 class Subset:
@@ -105,9 +105,7 @@ class Sample:
         ]
         self.predictors: list[PredictorData] = []
         for k, component in enumerate(components):
-            for j, dimension in zip(
-                component.dimensions, component.outcome.dimensions, strict=True
-            ):
+            for j, dimension in zip(component.dimensions, component.family.dimensions, strict=True):
                 needed = needed_rows(dimension, table, present[k], referenced[k])
                 _check_absorbed(predictors[j], predictors, needed, present)
                 self.predictors.append(self._index(predictors[j], component, needed))
@@ -120,19 +118,19 @@ class Sample:
 
     def _outcome(self, component: Component, present: Mask, referenced: Mask) -> OutcomeData:
         rows, needed = self.table.select(present), self.table.select(present | referenced)
-        observation = component.outcome.observe(rows)
+        observation = component.family.observe(rows)
         limits = component.specification.equation.truncation
         truncation = None if limits is None else read_limits(limits, rows)
         if truncation is not None:
             _check_within(component.name, observation, *truncation)
         guess, centre, spread = None, 0.0, 1.0
-        if component.outcome.dimensions[0].sd is None and rows.n_rows:
+        if component.family.dimensions[0].sd is None and rows.n_rows:
             guess, weights = _guess(observation), self.weights_on(present)
             centre = float(np.average(guess, weights=weights))
             spread = float(np.sqrt(np.average((guess - centre) ** 2, weights=weights)))
         scale = component.scale.matrix(needed)[1:] if component.scale and needed.n_rows else None
         scale_means = None
-        if scale is not None and component.outcome.dimensions[0].sd is None:
+        if scale is not None and component.family.dimensions[0].sd is None:
             scale_means = scale.mean(axis=1)
             scale -= scale_means[:, None]
         return OutcomeData(

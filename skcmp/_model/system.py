@@ -13,7 +13,7 @@ from skcmp._data.design import Design
 from skcmp._data.table import Table
 from skcmp._model.specification import Specification, modelled_by, reachable
 from skcmp._parameters.layout import Covariance, Layout
-from skcmp.equations._outcome import Outcome
+from skcmp.equations._family import Family
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Component:
     and `scale_positions` are positions of parameters."""
 
     specification: Specification
-    outcome: Outcome
+    family: Family
     dimensions: Integers
     cuts: Integers
     scale: Design | None

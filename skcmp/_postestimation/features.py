@@ -43,7 +43,7 @@ def describe_features(system: System, table: Table) -> dict[str, Feature]:
     features |= {c: Feature(levels, switch=True) for c, levels in _switches(system, table).items()}
     for name in _regime_columns(system):
         features.setdefault(name, _describe(table[name], None, False))
-    for dimension in (d for own in system.components for d in own.outcome.dimensions):
+    for dimension in (d for own in system.components for d in own.family.dimensions):
         if dimension.available is not None:
             features[dimension.available] = Feature(
                 np.array([0, 1]), switch=True, availability=True

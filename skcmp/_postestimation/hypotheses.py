@@ -109,7 +109,7 @@ def _not_a_likelihood(results: Results) -> str:
         return "under probability weights"
     if results.options.alpha > 0:
         return "under a ridge penalty (alpha)"
-    if any(component.outcome.quasi for component in results.system.components):
+    if any(component.family.quasi for component in results.system.components):
         return "for a quasi-likelihood (FractionalProbit)"
     return "for clustered or stratified data" if _has_design(results) else ""
 

@@ -13,7 +13,7 @@ from skcmp._common import Floats, is_number, listing, nearest
 from skcmp._data.table import Table
 from skcmp._model.system import System
 from skcmp.equations import OrderedProbit, RankOrderedProbit
-from skcmp.equations._outcome import Limit, read_limits
+from skcmp.equations._family import Limit, read_limits
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Variable:
 
     def classes(self, system: System) -> np.ndarray | None:
         """The labels of a discrete variable."""
-        own = [system.components[k].outcome.labels for k in self.members]
+        own = [system.components[k].family.labels for k in self.members]
         if all(labels is None for labels in own):
             return None
         if any(labels is None for labels in own):
@@ -37,7 +37,7 @@ class Variable:
         return np.sort(np.append(longest, list(extra))) if extra else longest
 
     def is_share(self, system: System) -> bool:
-        return all(system.components[k].outcome.is_share for k in self.members)
+        return all(system.components[k].family.is_share for k in self.members)
 
 
 def variable_of_column(system: System, column: str) -> Variable:
@@ -53,7 +53,7 @@ def find_variable(system: System, name: Any, option: str) -> Variable:
         if name == component.name:
             return Variable((k,), name)
     for k, component in enumerate(system.components):
-        names, columns = [d.name for d in component.outcome.dimensions], component.outcome.columns
+        names, columns = [d.name for d in component.family.dimensions], component.family.columns
         if name in names or (name in columns and len(columns) == len(names) > 1):
             return Variable((k,), name, names.index(name) if name in names else columns.index(name))
         if name in columns:
@@ -157,7 +157,7 @@ def _about_alternative(
 ) -> Restriction:
     component = system.components[variable.members[0]]
     ranked = isinstance(component.specification.equation, RankOrderedProbit)
-    if ranked and variable.name in component.outcome.columns and is_number(value):
+    if ranked and variable.name in component.family.columns and is_number(value):
         return Restriction(ranks=((variable.name, float(value)),))
     if not np.isscalar(value) or value not in (0, 1):
         raise ValueError(f"{user} must be 1 (chosen) or 0, not {value!r}.")

@@ -18,7 +18,7 @@ from skcmp._prediction.events import Event, Restriction, Variable
 from skcmp._prediction.moments import RegionIntegral, add_up, conditional_normal, evaluate
 from skcmp._prediction.plan import Plan, PlanStep
 from skcmp._prediction.region import Constraint, LatentMean, Region
-from skcmp.equations._outcome import Limit, Observation, read_limits
+from skcmp.equations._family import Limit, Observation, read_limits
 
 _ITSELF = np.ones((1, 1))
 _SIDES: dict[object, tuple[Limit, Limit]] = {0: (None, 0.0), 1: (0.0, None)}
@@ -154,7 +154,7 @@ class Expansion:
 
     def _feeds(self, step: PlanStep, steps: list[PlanStep]) -> bool:
         """Whether later steps need this one's value as a column."""
-        columns = self.distribution.system.components[step.variable.members[0]].outcome.columns
+        columns = self.distribution.system.components[step.variable.members[0]].family.columns
         read = any(step.variable in other.parents for other in steps)
         return read and columns[0] not in self.plan.solved
 
@@ -211,14 +211,14 @@ class Expansion:
     def _hold(self, region: Region, part: Part) -> Iterator[Region]:
         """Condition on the outcome as `X` shows it."""
         component = part.component
-        for column in component.outcome.columns:
+        for column in component.family.columns:
             region.tables[True].require(column, f"Conditioning on {component.name!r} (see given)")
         present = component.specification.equation._present(region.tables[True])
         self.distribution.lack(
             region.positions[~present], component.name, "Conditioning (see given)"
         )
         if len(region := region.select(present)):
-            yield from self._observe(region, part, component.outcome.observe(region.tables[True]))
+            yield from self._observe(region, part, component.family.observe(region.tables[True]))
 
     def _observe(self, region: Region, part: Part, observation: Observation) -> Iterator[Region]:
         """The cell split by the forms of an observation, under its bounds."""
@@ -260,7 +260,7 @@ class Expansion:
         """What the event says, with a share's label and the truncation limits as ranges."""
         restriction = self.event.get(part.step.variable, Restriction())
         labels, limits = restriction.labels, part.component.specification.equation.truncation
-        if part.component.outcome.is_share and labels is not None and len(labels) < 2:
+        if part.component.family.is_share and labels is not None and len(labels) < 2:
             restriction &= Restriction(ranges=(_SIDES[labels[0]] if labels else (0.0, 0.0),))
         if limits and self.sampled:
             restriction &= Restriction(ranges=(limits,))
@@ -273,14 +273,14 @@ class Expansion:
             return self._ranks(region, part, restriction)
         if restriction.point is not None:
             return self._point(region, part, restriction.point)
-        if part.component.outcome.labels is not None and (feeds or restriction.labels is not None):
+        if part.component.family.labels is not None and (feeds or restriction.labels is not None):
             return self._levels(region, part, restriction.labels, feeds)
         return self._values(region, part, restriction) if feeds else iter([region])
 
     def _levels(
         self, region: Region, part: Part, labels: tuple[object, ...] | None, feeds: bool
     ) -> Iterator[Region]:
-        outcome = part.component.outcome
+        outcome = part.component.family
         assert outcome.labels is not None
         for level, label in enumerate(outcome.labels.tolist()):
             own = region.select(outcome.possible(level, region.tables[part.factual]))
@@ -293,7 +293,7 @@ class Expansion:
             yield from self._observe(own.assign(columns, constant=True), part, observation)
 
     def _ranks(self, region: Region, part: Part, restriction: Restriction) -> Iterator[Region]:
-        outcome, ranks = part.component.outcome, dict(restriction.ranks)
+        outcome, ranks = part.component.family, dict(restriction.ranks)
         if restriction.labels is not None or len(ranks) < len(restriction.ranks):
             raise ValueError(
                 f"Give the ranks of {part.component.name!r} once, and without its best alternative."
@@ -308,7 +308,7 @@ class Expansion:
 
     def _point(self, region: Region, part: Part, point: float) -> Iterator[Region]:
         """One value of a continuous outcome: a mass at a limit, or else only a condition."""
-        outcome, variable = part.component.outcome, part.step.variable
+        outcome, variable = part.component.family, part.step.variable
         values = np.full(len(region), point)
         region = region.assign([Column(name, values) for name in outcome.columns], constant=True)
         table = region.tables[part.factual]
@@ -326,7 +326,7 @@ class Expansion:
 
     def _values(self, region: Region, part: Part, restriction: Restriction) -> Iterator[Region]:
         """A continuous regressor: its masses at the limits, and quadrature between them."""
-        outcome = part.component.outcome
+        outcome = part.component.family
         if not outcome.shows_latent:
             raise _cannot_integrate(part)
         for limit, beyond in part.tails(*outcome.limits(region.tables[part.factual])):
@@ -343,7 +343,7 @@ class Expansion:
             yield from self._nodes(own, part, *quadrature.likely_range(mean, sd, lower, upper))
 
     def _nodes(self, region: Region, part: Part, lower: Floats, upper: Floats) -> Iterator[Region]:
-        name = part.component.outcome.columns[0]
+        name = part.component.family.columns[0]
         edges = [-np.inf, *quadrature.thresholds(self.distribution.system, name), np.inf]
         for start, end in itertools.pairwise(edges):
             piece = np.maximum(lower, start), np.minimum(upper, end)
@@ -364,9 +364,7 @@ class Expansion:
             return
         table = region.tables[part.factual]
         limits = (
-            read_limits(integrand.clip, table)
-            if integrand.clip
-            else component.outcome.limits(table)
+            read_limits(integrand.clip, table) if integrand.clip else component.family.limits(table)
         )
         if count := np.count_nonzero(limits[0] >= limits[1]):
             raise ValueError(f"In bounds, the lower is not below the upper on {count:,} rows.")
@@ -382,7 +380,7 @@ def _narrow(region: Region, part: Part, restriction: Restriction) -> Region:
 
 
 def _cannot_integrate(part: Part) -> ValueError:
-    columns = listing(part.component.outcome.columns)
+    columns = listing(part.component.family.columns)
     return ValueError(
         f"The regressor {columns} has no distribution to integrate over. Add it to X."
     )

@@ -189,7 +189,7 @@ def _solvable(system: System, steps: tuple[PlanStep, ...], given: Event) -> dict
         own = system.components[variable.members[0]]
         if len(variable.members) > 1 or not isinstance(own.specification.equation, Linear):
             continue
-        column = own.outcome.columns[0]
+        column = own.family.columns[0]
         plain = all(enters_plainly(system, step.variable, column) for step in steps)
         if plain and (variable not in given or given[variable].point is None):
             solved[column] = int(own.dimensions[0])

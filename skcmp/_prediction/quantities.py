@@ -16,7 +16,7 @@ from skcmp._prediction.events import Event, Restriction, Variable, check_range, 
 from skcmp._prediction.expansion import Expansion, Integrand
 from skcmp._prediction.plan import Plan, columns_read, make_plan
 from skcmp.equations import Tobit
-from skcmp.equations._outcome import Limit
+from skcmp.equations._family import Limit
 
 KINDS = ("response", "linear", "linear_se", "truncated", "censored", "expected")
 
@@ -116,7 +116,7 @@ def response(system: System, plan: Plan, variable: Variable) -> Quantity:
 
 def _linear(system: System, variable: Variable, columns: Collection[str]) -> Quantity:
     plan = make_plan(system, [variable], (), columns)
-    outcome = system.components[variable.members[0]].outcome
+    outcome = system.components[variable.members[0]].family
     measures = [
         Integrand(variable, alternative=a)
         for a in range(len(outcome.dimensions))

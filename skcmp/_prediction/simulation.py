@@ -16,7 +16,7 @@ from skcmp._prediction.distribution import Coordinates, LatentDistribution, Mode
 from skcmp._prediction.events import Variable, variable_of_column
 from skcmp._prediction.plan import plan_for
 from skcmp._prediction.region import Region
-from skcmp.equations._outcome import read_limits
+from skcmp.equations._family import read_limits
 
 _MOST_ROUNDS = 40
 _DRAWS_IN_A_ROUND = 500_000
@@ -101,14 +101,14 @@ class _Draw:
         component, region = self.system.components[k], self.region.select(rows)
         latent = np.zeros((len(component.dimensions), len(region)))
         for a, j in enumerate(component.dimensions):
-            offered = component.outcome.possible(a, region.tables[0])
+            offered = component.family.possible(a, region.tables[0])
             if offered.any():
                 latent[a, offered] = self._latent(j, region.select(offered))
         if (limits := component.specification.equation.truncation) is not None:
             lower, upper = read_limits(limits, region.tables[0])
             self.inside[k] = np.ones(len(rows), dtype=bool)
             self.inside[k][rows] = (lower < latent[0]) & (latent[0] < upper)
-        return component.outcome.realise(
+        return component.family.realise(
             latent, self.distribution.natural[component.cuts], region.tables[0]
         )
 

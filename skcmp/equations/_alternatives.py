@@ -12,10 +12,10 @@ from skcmp._common import Floats, Integers, Mask, check_flag, label_text, listin
 from skcmp._data.expression import split_formula
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._outcome import Dimension, Form, Observation, Outcome
+from skcmp.equations._family import Dimension, Family, Form, Observation
 
 
-class AlternativesOutcome(Outcome):
+class AlternativesFamily(Family):
     """An outcome whose labels are the alternatives; to have a label is to rank it first."""
 
     def availability(self, table: Table) -> Mask:

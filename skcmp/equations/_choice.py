@@ -7,12 +7,12 @@ import numpy as np
 from skcmp._common import Floats, Integers, check_flag, label_text, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
-from skcmp.equations._alternatives import AlternativesEquation, AlternativesOutcome
+from skcmp.equations._alternatives import AlternativesEquation, AlternativesFamily
 from skcmp.equations._equation import Equation
-from skcmp.equations._outcome import Observation, Outcome
+from skcmp.equations._family import Family, Observation
 
 
-class ChoiceOutcome(AlternativesOutcome):
+class ChoiceFamily(AlternativesFamily):
     def observe(self, table: Table) -> Observation:
         assert self.labels is not None
         chosen = self._chosen(table)
@@ -96,7 +96,7 @@ class MultinomialProbit(AlternativesEquation):
         else:
             super()._check_formula()
 
-    def _learn(self, table: Table) -> Outcome:
+    def _learn(self, table: Table) -> Family:
         if self.alternatives:
             labels, names = self._labels(), list(self._alternatives)
             right_sides = [right_side for right_side, _ in self._right_sides]
@@ -105,7 +105,7 @@ class MultinomialProbit(AlternativesEquation):
             names = [f"{self._name}[{label_text(label)}]" for label in labels]
             right_sides = ["1", *[self._right_sides[0][0]] * (len(labels) - 1)]
         dimensions = self._utilities(labels, names, right_sides, self.iia)
-        return ChoiceOutcome(
+        return ChoiceFamily(
             columns=self._outcomes, dimensions=dimensions, labels=labels, independent=self.iia
         )
 

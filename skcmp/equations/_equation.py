@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 from skcmp._common import Mask, check_choice, is_number
 from skcmp._data.expression import split_formula
 from skcmp._data.table import Table
-from skcmp.equations._outcome import Dimension, Limit, Outcome
+from skcmp.equations._family import Dimension, Family, Limit
 
 STRUCTURES = ("unstructured", "exchangeable", "independent")
 
@@ -65,7 +65,7 @@ class FrozenMapping(Mapping[Any, Any]):
 
 @dataclass(frozen=True, repr=False)
 class Equation(ABC):
-    """A type of equation says when its outcome is present, and learns an `Outcome` from data."""
+    """A type of equation says when its outcome is present, and learns a `Family` from data."""
 
     formula: str
     _: KW_ONLY
@@ -190,7 +190,7 @@ class Equation(ABC):
         return (Dimension(self._name, self._right_sides[0][0], sd, **options),)
 
     @abstractmethod
-    def _learn(self, table: Table) -> Outcome:
+    def _learn(self, table: Table) -> Family:
         """Learn the outcome's labels, if any, from the rows that the equation uses."""
 
 

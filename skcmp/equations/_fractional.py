@@ -8,10 +8,10 @@ from skcmp._common import Floats, Mask, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._outcome import FRACTION, Observation, Outcome, read_limits
+from skcmp.equations._family import FRACTION, Family, Observation, read_limits
 
 
-class FractionalOutcome(Outcome):
+class FractionalFamily(Family):
     quasi = True
     is_share = True
 
@@ -54,5 +54,5 @@ class FractionalProbit(Equation):
 
     _title = "fractional probit"
 
-    def _learn(self, table: Table) -> Outcome:
-        return FractionalOutcome(columns=self._outcomes, dimensions=self._dimension(1.0))
+    def _learn(self, table: Table) -> Family:
+        return FractionalFamily(columns=self._outcomes, dimensions=self._dimension(1.0))

@@ -8,10 +8,10 @@ from skcmp._common import Floats, Mask
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._outcome import Observation, Outcome, read_limits
+from skcmp.equations._family import Family, Observation, read_limits
 
 
-class IntervalOutcome(Outcome):
+class IntervalFamily(Family):
     def observe(self, table: Table) -> Observation:
         return Observation.between(*read_interval(self.columns, table))
 
@@ -49,5 +49,5 @@ class Interval(Equation):
         lower, upper = read_limits((self._outcomes[0], self._outcomes[1]), table)
         return (lower != -np.inf) | (upper != np.inf)
 
-    def _learn(self, table: Table) -> Outcome:
-        return IntervalOutcome(columns=self._outcomes, dimensions=self._dimension(None))
+    def _learn(self, table: Table) -> Family:
+        return IntervalFamily(columns=self._outcomes, dimensions=self._dimension(None))

@@ -9,10 +9,10 @@ from skcmp._data.column import Column
 from skcmp._data.expression import split_formula
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._outcome import BOX, Observation, Outcome, read_limits
+from skcmp.equations._family import BOX, Family, Observation, read_limits
 
 
-class LatentOutcome(Outcome):
+class LatentFamily(Family):
     def observe(self, table: Table) -> Observation:
         return Observation.of_one_form(BOX, *read_limits((None, None), table))
 
@@ -55,6 +55,6 @@ class Latent(Equation):
     def _present(self, table: Table) -> Mask:
         return np.zeros(table.n_rows, dtype=bool)
 
-    def _learn(self, table: Table) -> Outcome:
+    def _learn(self, table: Table) -> Family:
         dimensions = self._dimension(1.0, constant=False, correlated=False)
-        return LatentOutcome(columns=(), dimensions=dimensions)
+        return LatentFamily(columns=(), dimensions=dimensions)

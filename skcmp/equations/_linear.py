@@ -6,10 +6,10 @@ from skcmp._common import Floats
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._outcome import EXACT, Observation, Outcome
+from skcmp.equations._family import EXACT, Family, Observation
 
 
-class LinearOutcome(Outcome):
+class LinearFamily(Family):
     shows_latent = True
 
     def observe(self, table: Table) -> Observation:
@@ -39,5 +39,5 @@ class Linear(Equation):
 
     _title = "linear"
 
-    def _learn(self, table: Table) -> Outcome:
-        return LinearOutcome(columns=self._outcomes, dimensions=self._dimension(None))
+    def _learn(self, table: Table) -> Family:
+        return LinearFamily(columns=self._outcomes, dimensions=self._dimension(None))

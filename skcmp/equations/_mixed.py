@@ -8,17 +8,17 @@ from skcmp._common import Floats, Mask, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._fractional import FractionalOutcome, read_share
+from skcmp.equations._family import BOX, CUTS, EXACT, FRACTION, Family, Observation, read_limits
+from skcmp.equations._fractional import FractionalFamily, read_share
 from skcmp.equations._interval import read_interval
-from skcmp.equations._ordered import OrderedOutcome, ordered_labels
-from skcmp.equations._outcome import BOX, CUTS, EXACT, FRACTION, Observation, Outcome, read_limits
+from skcmp.equations._ordered import OrderedFamily, ordered_labels
 from skcmp.equations._probit import learn_binary
 
 _CODES = _OUT, _EXACT, _LEFT, _RIGHT, _BINARY, _ORDERED, _INTERVAL, _SHARE = 0, 1, 2, 3, 4, 5, 7, 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MixedOutcome(Outcome):
+class MixedFamily(Family):
     indicator: str
     ordered: np.ndarray
     quasi: bool
@@ -108,19 +108,19 @@ class Mixed(Equation):
         first, last = table[self._outcomes[0]].missing, table[self._outcomes[-1]].missing
         return (code != _OUT) & ~np.where(code == _INTERVAL, first & last, first)
 
-    def _learn(self, table: Table) -> Outcome:
+    def _learn(self, table: Table) -> Family:
         code, column = table[self.indicator].numbers(), table[self._outcomes[0]]
         codes, columns = set(np.unique(code)), self._outcomes
         if codes == {_BINARY}:
             return learn_binary(column, self._dimension(1.0))
         if codes == {_SHARE}:
-            return FractionalOutcome(columns=columns[:1], dimensions=self._dimension(1.0))
+            return FractionalFamily(columns=columns[:1], dimensions=self._dimension(1.0))
         rows = np.flatnonzero(code == _ORDERED)
         ordered = ordered_labels(column.take(rows)) if len(rows) else np.empty(0)
         if codes == {_ORDERED}:
             dimensions = self._dimension(1.0, constant=False)
-            return OrderedOutcome(columns=columns[:1], dimensions=dimensions, labels=ordered)
-        return MixedOutcome(
+            return OrderedFamily(columns=columns[:1], dimensions=dimensions, labels=ordered)
+        return MixedFamily(
             columns=columns,
             dimensions=self._dimension(None if codes & {_EXACT, _LEFT, _RIGHT, _INTERVAL} else 1.0),
             indicator=self.indicator,

@@ -8,10 +8,10 @@ from skcmp._common import Floats, check_limit, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._outcome import CUTS, Observation, Outcome, read_limits
+from skcmp.equations._family import CUTS, Family, Observation, read_limits
 
 
-class OrderedOutcome(Outcome):
+class OrderedFamily(Family):
     @property
     def n_cuts(self) -> int:
         assert self.labels is not None
@@ -62,8 +62,8 @@ class OrderedProbit(Equation):
 
     _title = "ordered probit"
 
-    def _learn(self, table: Table) -> Outcome:
-        return OrderedOutcome(
+    def _learn(self, table: Table) -> Family:
+        return OrderedFamily(
             columns=self._outcomes,
             dimensions=self._dimension(1.0, constant=False),
             labels=ordered_labels(table[self._outcomes[0]]),

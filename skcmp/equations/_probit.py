@@ -9,12 +9,12 @@ from skcmp._common import Floats, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._outcome import BOX, Dimension, Observation, Outcome
+from skcmp.equations._family import BOX, Dimension, Family, Observation
 
 _EDGES = np.array([-np.inf, 0.0, np.inf])
 
 
-class BinaryOutcome(Outcome):
+class BinaryFamily(Family):
     def observe(self, table: Table) -> Observation:
         assert self.labels is not None
         level = table[self.columns[0]].encode(self.labels)
@@ -25,7 +25,7 @@ class BinaryOutcome(Outcome):
         return [Column.of_labels(self.columns[0], self.labels, (latent[0] > 0).astype(np.intp))]
 
 
-def learn_binary(column: Column, dimensions: tuple[Dimension]) -> BinaryOutcome:
+def learn_binary(column: Column, dimensions: tuple[Dimension]) -> BinaryFamily:
     """The outcome whose two labels are those in `column`."""
     labels = column.distinct()
     problem = f"The binary outcome {column.name!r} has"
@@ -50,7 +50,7 @@ def learn_binary(column: Column, dimensions: tuple[Dimension]) -> BinaryOutcome:
             f"{problem} numbers as text, {listing(labels)}, whose order as text is the reverse. "
             "Use pandas.to_numeric."
         )
-    return BinaryOutcome(columns=(column.name,), dimensions=dimensions, labels=labels)
+    return BinaryFamily(columns=(column.name,), dimensions=dimensions, labels=labels)
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,5 +67,5 @@ class Probit(Equation):
 
     _title = "probit"
 
-    def _learn(self, table: Table) -> Outcome:
+    def _learn(self, table: Table) -> Family:
         return learn_binary(table[self._outcomes[0]], self._dimension(1.0))

@@ -12,15 +12,15 @@ from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._alternatives import (
     AlternativesEquation,
-    AlternativesOutcome,
+    AlternativesFamily,
     differences,
     distinct_rows,
 )
-from skcmp.equations._outcome import Form, Observation, Outcome
+from skcmp.equations._family import Family, Form, Observation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RankingOutcome(AlternativesOutcome):
+class RankingFamily(AlternativesFamily):
     reverse: bool
 
     def observe(self, table: Table) -> Observation:
@@ -103,10 +103,10 @@ class RankOrderedProbit(AlternativesEquation):
         super().__post_init__()
         check_flag("reverse", self.reverse)
 
-    def _learn(self, table: Table) -> Outcome:
+    def _learn(self, table: Table) -> Family:
         labels = self._labels()
         right_sides = [right_side for right_side, _ in self._right_sides]
-        return RankingOutcome(
+        return RankingFamily(
             columns=self._outcomes,
             dimensions=self._utilities(labels, self._alternatives, right_sides),
             labels=labels,

@@ -8,11 +8,11 @@ from skcmp._common import Floats
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation, check_limits
-from skcmp.equations._outcome import Limit, Observation, Outcome, read_limits
+from skcmp.equations._family import Family, Limit, Observation, read_limits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CensoredOutcome(Outcome):
+class CensoredFamily(Family):
     censoring: tuple[Limit, Limit]
 
     shows_latent = True
@@ -71,8 +71,8 @@ class Tobit(Equation):
         limits = tuple(limit for limit in (self.left, self.right) if isinstance(limit, str))
         return super()._other_columns + limits
 
-    def _learn(self, table: Table) -> Outcome:
-        return CensoredOutcome(
+    def _learn(self, table: Table) -> Family:
+        return CensoredFamily(
             columns=self._outcomes,
             dimensions=self._dimension(None),
             censoring=(self.left, self.right),

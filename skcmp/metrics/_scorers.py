@@ -109,7 +109,7 @@ def _predict(fitted: Estimator, part: _Part, table: Table) -> tuple[_Predictions
     """Predictions for one equation given its selection and endogenous regressors; and the truth."""
     system = fitted._model.system
     component = system.components[part.equation]
-    if len(component.outcome.columns) > 1 or not table.n_rows:
+    if len(component.family.columns) > 1 or not table.n_rows:
         raise ValueError(
             f"Equation {component.name!r} has no single observed outcome to score on these rows."
         )
@@ -119,7 +119,7 @@ def _predict(fitted: Estimator, part: _Part, table: Table) -> tuple[_Predictions
     values = fitted._quantity(variable, "response", given, None, table)(
         LatentDistribution(fitted._model, table)
     )
-    column, labels = table[component.outcome.columns[0]], component.outcome.labels
+    column, labels = table[component.family.columns[0]], component.family.labels
     if labels is None:
         return _Predictions(values, None), column.numbers()
     return _Predictions(values, np.arange(len(labels))), column.encode(labels)

@@ -58,7 +58,7 @@ def cross_val_proba(
 
 def _possible_columns(fitted: Estimator, width: int) -> dict[str, list[Any]]:
     """The labels of each equation that has as many as the probabilities have columns."""
-    labels = {own.name: own.outcome.labels for own in fitted._model.system.components}
+    labels = {own.name: own.family.labels for own in fitted._model.system.components}
     return {
         name: list(own) for name, own in labels.items() if own is not None and len(own) == width
     }

@@ -95,7 +95,7 @@ def _owners(model: Estimator, equation: Any) -> list[str]:
     for name in equation if isinstance(equation, list | tuple) else [equation]:
         for variable in model._variables(name):
             for member in variable.members:
-                own = [d.name for d in model._model.system.components[member].outcome.dimensions]
+                own = [d.name for d in model._model.system.components[member].family.dimensions]
                 owners += own if variable.alternative is None else [own[variable.alternative]]
     return list(dict.fromkeys(owners))
 

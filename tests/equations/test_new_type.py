@@ -10,11 +10,11 @@ from skcmp import GeneralCMP
 from skcmp._data.column import Column
 from skcmp.equations import Interval, Probit
 from skcmp.equations._equation import Equation
-from skcmp.equations._outcome import Observation, Outcome
+from skcmp.equations._family import Family, Observation
 from support.assertions import assert_same_fit
 
 
-class RoundedOutcome(Outcome):
+class RoundedFamily(Family):
     def observe(self, table):
         values = table[self.columns[0]].numbers()
         return Observation.between(values - 0.5, values + 0.5)
@@ -30,7 +30,7 @@ class Rounded(Equation):
     _title = "rounded"
 
     def _learn(self, table):
-        return RoundedOutcome(columns=self._outcomes, dimensions=self._dimension(None))
+        return RoundedFamily(columns=self._outcomes, dimensions=self._dimension(None))
 
 
 def test_a_new_type_works_in_a_system_with_every_method():

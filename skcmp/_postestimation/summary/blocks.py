@@ -59,7 +59,7 @@ def blocks_of(results: Results, restrictions: Restrictions) -> list[Panel]:
 
 def _names_in(component: Component, results: Results) -> list[str]:
     layout = results.reported.layout
-    owners = {component.name, *(dimension.name for dimension in component.outcome.dimensions)}
+    owners = {component.name, *(dimension.name for dimension in component.family.dimensions)}
     return [
         name
         for name, owner, kind in zip(layout.names, layout.owners, layout.kinds, strict=True)
@@ -74,7 +74,7 @@ def _detail(component: Component, counts: dict[str, float]) -> str:
     if component.specification.outcomes:
         parts += _row_counts(dict(counts))
     if len(component.dimensions) > 1:
-        parts.append(f"base {component.outcome.dimensions[0].name}")
+        parts.append(f"base {component.family.dimensions[0].name}")
     for option in ("left", "right", "offset", "exposure"):
         if (value := getattr(equation, option, None)) is not None:
             noun = f"{option} limit" if option in ("left", "right") else option

@@ -41,7 +41,7 @@ def _likelihood(results: Results) -> dict[str, str]:
         return {}
     value = f"{results.log_likelihood:.4f} with {count(results.n_free, 'free parameter')}"
     sampled = results.facts.weighted and results.options.weight_type == "probability"
-    quasi = any(component.outcome.quasi for component in results.system.components)
+    quasi = any(component.family.quasi for component in results.system.components)
     return {"Log pseudolikelihood" if sampled or quasi else "Log likelihood": value}
 
 

@@ -81,7 +81,7 @@ class Observation:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Outcome(ABC):
+class Family(ABC):
     """An equation's outcome, with what was learned of it in training.
 
     `labels` are the classes of a discrete outcome, and None for a continuous one. `independent`
