@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from skcmp._common import Floats, Integers, Mask, check_limit, listing
+from skcmp._data.levels import level_positions
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
@@ -36,7 +37,8 @@ class Column:
 
     `kind` is "number", "integer" or "boolean" without labels, and "text", "category", "ordered",
     "date" or "identifier" (integers too long for a float) with them. `single` says that the
-    numbers came as float32, in which 0.1 is another number.
+    numbers came as float32, in which 0.1 is another number. `anchor` holds the values from which
+    the column was moved a little: the step functions of a formula read those, so no move jumps.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Column:
     kind: str = "number"
     labels: np.ndarray | None = None
     single: bool = False
+    anchor: Floats | None = None
 
     @classmethod
     def of_labels(cls, name: str, labels: np.ndarray, codes: np.ndarray) -> Column:
@@ -58,7 +61,8 @@ class Column:
         return np.isnan(self.values)
 
     def take(self, rows: Integers) -> Column:
-        return replace(self, values=self.values[rows])
+        anchor = None if self.anchor is None else self.anchor[rows]
+        return replace(self, values=self.values[rows], anchor=anchor)
 
     def numbers(self, allow_infinite: bool = False) -> Floats:
         """The values as numbers, or an error that says why they are not."""
@@ -104,10 +108,9 @@ class Column:
         """Each row's position in `levels`; -1 where it is missing or not among them."""
         if self.labels is None and levels.dtype.kind in "biuf" and len(levels) == 2:
             return (self.values == levels[0]) + 2 * (self.values == levels[1]) - 1
-        known = {level: position for position, level in enumerate(levels.tolist())}
         codes, values = pd.factorize(self.values)
-        own = values if self.labels is None else self.labels[values.astype(np.intp)]
-        return np.array([*(known.get(label, -1) for label in own.tolist()), -1])[codes]
+        labels = values if self.labels is None else self.labels[values.astype(np.intp)]
+        return np.append(level_positions(labels, levels), -1)[codes]
 
     def encode(self, levels: np.ndarray) -> Integers:
         """As `positions`, but a value that is not among `levels` is an error."""

@@ -12,12 +12,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcmp._common import Floats, check_limit, label_text
+from skcmp._common import Floats, Mask, check_limit, label_text
 from skcmp._data.expression import LATENT_ALIAS, Expression
 from skcmp._data.table import Table
 
 _SUM_OF_NAMES = re.compile(r"(?:(?:^|\+)(?:skcmp_(?:latent_)?\d+_|[01])|-1)+")
 _CATEGORY_CALL = re.compile(r"C\((skcmp_\d+_)[,)]")
+
+
+@dataclass(frozen=True)
+class Term:
+    """One column of a design, which has one coefficient.
+
+    Attributes
+    ----------
+    base_name : its name before any split, such as ``C(race)[T.b]``.
+    reads : the columns that it is made from, with the column of a split.
+    formula_term : the term of the formula that it belongs to, such as ``C(race)``.
+    plain : whether it is a numeric column as itself.
+    level : the level of the split that it applies to; None without a split.
+    is_intercept : whether it is the constant of one level of a split.
+    """
+
+    base_name: str
+    reads: frozenset[str]
+    formula_term: str
+    plain: bool = False
+    level: Any = None
+    is_intercept: bool = False
+
+    @property
+    def name(self) -> str:
+        """As in its parameter's name."""
+        if self.level is None:
+            return self.base_name
+        return f"[{label_text(self.level)}].{self.base_name}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,23 +55,47 @@ class Design:
 
     Attributes
     ----------
-    terms : names of the rows of `matrix` after the first, which is always all ones.
-    reads : for each term, the columns that it is made from.
+    terms : the rows of `matrix` after the first, which is always all ones.
     intercept : whether the row of ones has a coefficient.
     levels : for each column that is coded as categories, its labels.
     labelled : those of them that are categories by type, and not only through ``C()``.
     spec : formulaic's record, or None where the terms are the columns themselves.
     split : a column whose levels each get their own copy of all terms.
+    training_levels : as `levels`, on all the training rows and not only on the equation's.
     """
 
     expression: Expression
-    terms: tuple[str, ...]
-    reads: tuple[frozenset[str], ...]
+    terms: tuple[Term, ...]
     intercept: bool
     levels: dict[str, np.ndarray] = field(default_factory=dict)
     labelled: tuple[str, ...] = ()
     spec: Any = None
     split: str | None = None
+    training_levels: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(term.name for term in self.terms)
+
+    @property
+    def transforms(self) -> bool:
+        """Whether any term is more than a numeric column as itself."""
+        return self.spec is not None
+
+    def term_definition(self, position: int) -> Any:
+        """Equal for two terms only if they are the same function of the data."""
+        term = self.terms[position]
+        return term.name, None if term.plain else repr(self.spec and self.spec.transform_state)
+
+    def unfitted(self, table: Table) -> dict[str, Mask]:
+        """By column, the rows whose level was in the training data but not on this one's rows."""
+        masks = {
+            name: (table[name].positions(levels) >= 0)
+            & (table[name].positions(self.levels[name]) < 0)
+            for name, levels in self.training_levels.items()
+            if name in table
+        }
+        return {name: mask for name, mask in masks.items() if mask.any()}
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -50,18 +103,20 @@ class Design:
 
     def plain_term(self, column: str) -> int | None:
         """The position in `terms` of a numeric column that enters only as itself."""
-        users = [position for position, reads in enumerate(self.reads) if column in reads]
-        plain = len(users) == 1 and self.terms[users[0]] == column and not self.split
-        return users[0] if plain else None
+        users = [position for position, term in enumerate(self.terms) if column in term.reads]
+        return users[0] if len(users) == 1 and self.terms[users[0]].plain else None
 
     def split_by(self, column: str, levels: np.ndarray) -> Design:
         """Give each level of `column` its own coefficients, named ``[level].term``."""
-        terms = ("Intercept",) * self.intercept + self.terms
-        reads = (frozenset[str](),) * self.intercept + self.reads
+        constant = Term("Intercept", frozenset(), "Intercept", is_intercept=True)
+        terms = (constant,) * self.intercept + self.terms
         return replace(
             self,
-            terms=tuple(f"[{label_text(level)}].{term}" for level in levels for term in terms),
-            reads=tuple(used | {column} for _ in levels for used in reads),
+            terms=tuple(
+                replace(term, reads=term.reads | {column}, plain=False, level=level)
+                for level in levels
+                for term in terms
+            ),
             intercept=False,
             levels={**self.levels, column: levels},
             split=column,
@@ -75,7 +130,7 @@ class Design:
         if self.spec is not None and not np.isfinite(matrix).all():
             term, counts = np.unique(np.nonzero(~np.isfinite(matrix))[0], return_counts=True)
             raise ValueError(
-                f"The term {self.terms[term[0] - 1]!r} is infinite or undefined on {counts[0]:,} "
+                f"The term {self.names[term[0] - 1]!r} is infinite or undefined on {counts[0]:,} "
                 "rows. Change the term, or leave those rows out."
             )
         return matrix
@@ -126,8 +181,8 @@ def learn_design(expression: Expression, table: Table, constant: bool = True) ->
         return _learn_with_formulaic(expression, table, labelled, constant)
     switches = re.findall(r"(?:^|\+)[01](?!\w)|-1", compact)
     intercept = constant and (not switches or switches[-1] in ("1", "+1"))
-    reads = tuple(frozenset([name]) for name in expression.columns)
-    return Design(expression, expression.columns, reads, intercept)
+    terms = tuple(Term(name, frozenset([name]), name, plain=True) for name in expression.columns)
+    return Design(expression, terms, intercept)
 
 
 def _learn_with_formulaic(
@@ -140,14 +195,15 @@ def _learn_with_formulaic(
     learned = _run(expression, formula, frame, output="numpy", na_action="ignore")
     spec = learned.model_spec
     _check_row_by_row(expression, spec, frame, np.asarray(learned, dtype=np.float64))
-    terms, reads = [], []
+    terms = []
     for term, positions in spec.term_indices.items():
         for name in (spec.column_names[position] for position in positions):
             if name != "Intercept":
-                terms.append(_shown_name(expression, term, name))
-                reads.append(expression.reads(str(term)))
+                shown, reads = _shown_name(expression, term, name), expression.reads(str(term))
+                terms.append(Term(shown, reads, expression.restore(str(term)), reads == {shown}))
     intercept = constant and "Intercept" in spec.column_names
-    return Design(expression, tuple(terms), tuple(reads), intercept, levels, labelled, spec)
+    everywhere = {name: table.whole[name].distinct() for name in levels}
+    return Design(expression, tuple(terms), intercept, levels, labelled, spec, None, everywhere)
 
 
 def _learn_levels(

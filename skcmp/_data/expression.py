@@ -104,6 +104,15 @@ class Expression:
         """The columns in a part of the code."""
         return frozenset(self.columns[int(index)] for index in _ALIAS.findall(code))
 
+    def thresholds(self, column: str) -> list[float]:
+        """The numbers with which the column is compared."""
+        if column not in self.columns:
+            return []
+        name, code = self.alias(column), self.code.replace(" ", "")
+        number = r"(-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+        patterns = (f"{name}[<>]=?{number}", f"{number}[<>]=?{name}")
+        return [float(found) for pattern in patterns for found in re.findall(pattern, code)]
+
     def restore(self, code: str) -> str:
         """`code` with the columns' own names."""
         code = LATENT_ALIAS.sub(lambda found: f"latent({self.latent[int(found[1])]})", code)

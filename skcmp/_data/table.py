@@ -31,6 +31,12 @@ class Table:
         self._sources = dict(sources)
         self.n_rows = n_rows
         self.named = named
+        self._whole: Table | None = None
+
+    @property
+    def whole(self) -> Table:
+        """The table that these rows were taken from, or else this one."""
+        return self if self._whole is None else self._whole
 
     @property
     def names(self) -> list[str]:
@@ -69,7 +75,9 @@ class Table:
 
     def take(self, rows: Integers) -> Table:
         sources = {name: partial(self._taken, name, rows) for name in self._sources}
-        return Table(sources, len(rows), self.named)
+        part = Table(sources, len(rows), self.named)
+        part._whole = self.whole
+        return part
 
     def _taken(self, name: str, rows: Integers) -> Column:
         return self[name].take(rows)

@@ -66,11 +66,8 @@ class Identification:
         for j in self.system.components[k].dimensions.tolist():
             index = self.system.predictors[j]
             for row in np.flatnonzero(self.live[index.slopes]).tolist():
-                name, reads = (
-                    index.design.terms[row],
-                    index.design.reads[row] - {index.design.split},
-                )
-                name = name.partition("].")[2] if index.design.split else name
+                term = index.design.terms[row]
+                name, reads = term.base_name, term.reads - {index.design.split}
                 earlier = terms[name].rows if name in terms and terms[name].dimension == j else ()
                 if reads:
                     terms[name] = Regressor(j, (*earlier, 1 + row), reads)
@@ -170,7 +167,7 @@ class Identification:
         if not isinstance(system.specifications[k].equation, MultinomialProbit):
             return
         base, *others = (
-            frozenset(system.predictors[j].design.terms) for j in system.components[k].dimensions
+            frozenset(system.predictors[j].design.names) for j in system.components[k].dimensions
         )
         alike = not base and len(set(others)) == 1
         if alike and self.free[system.correlations_between(k, k)].any() and not self._restricted(k):

@@ -49,15 +49,12 @@ def linear_attributes(
     predictors = [system.predictors[j] for k in targets for j in system.components[k].dimensions]
     coef, intercept = np.zeros((len(predictors), len(columns))), np.zeros(len(predictors))
     for row, index in enumerate(predictors):
-        plain = [
-            reads == {term} and term in places
-            for term, reads in zip(index.design.terms, index.design.reads, strict=True)
-        ]
+        plain = [term.plain and term.name in places for term in index.design.terms]
         if index.structural_coefs or not all(plain):
             return {}
         values = index.coefficients(results.predictive.values)
         intercept[row] = values[0]
-        coef[row, [places[term] for term in index.design.terms]] = values[1:]
+        coef[row, [places[term] for term in index.design.names]] = values[1:]
     if flat and len(predictors) == 1:
         return {"coef_": coef[0], "intercept_": float(intercept[0])}
     return {"coef_": coef, "intercept_": intercept}

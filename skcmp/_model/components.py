@@ -107,12 +107,12 @@ def _index(
             [f"{name}.latent({referent})"], "link", name
         )[0]
     slopes = []
-    for term, reads in zip(design.terms, design.reads, strict=True):
+    for term in design.terms:
         if design.split:
-            kind = "intercept" if len(reads) == 1 and term.endswith("].Intercept") else "slope"
-            slopes.append(layout.add([name + term], kind, name)[0])
+            kind = "intercept" if term.is_intercept else "slope"
+            slopes.append(layout.add([name + term.name], kind, name)[0])
         else:
-            shown = "`Intercept`" if term == "Intercept" else term
+            shown = "`Intercept`" if term.name == "Intercept" else term.name
             slopes.append(layout.add([f"{name}.{shown}"], "slope", name)[0])
     return LinearPredictor(
         name, owner, design, int(intercept), np.array(slopes, dtype=np.intp), structural_coefs
@@ -128,7 +128,7 @@ def _component(
         raise ValueError(
             f"The scale of equation {own.name!r} has no regressor. Add one, or drop it."
         )
-    terms = scale.terms if scale else ()
+    terms = scale.names if scale else ()
     positions = layout.add([f"scale.{own.name}.{term}" for term in terms], "scale", own.name)
     levels = {column: _levels(column, table) for column in own.equation._errors_by}
     codes = np.zeros((1, 0), dtype=np.intp)

@@ -206,7 +206,7 @@ class CovarianceBuilder:
             if expression is None or not self.dimensions[j].random:
                 continue
             design = learn_design(expression, self.table.select(self.needed[j]))
-            terms = list(enumerate(["Intercept", *design.terms]))[not design.intercept :]
+            terms = list(enumerate(["Intercept", *design.names]))[not design.intercept :]
             if not terms:
                 raise ValueError(
                     f"random={{{column!r}: {expression.text!r}}} has no effect. Use '1'."

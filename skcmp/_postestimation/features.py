@@ -33,7 +33,7 @@ class Feature(NamedTuple):
 def describe_features(system: System, table: Table) -> dict[str, Feature]:
     """Every column that a prediction can read."""
     designs = _designs(system, range(len(system.components)))
-    transformed = {c for design in designs if design.spec is not None for c in design.columns}
+    transformed = {c for design in designs if design.transforms for c in design.columns}
     transformed |= {own.equation.exposure for own in system.specifications if own.equation.exposure}
     features = {}
     for name in dict.fromkeys(c for own in system.specifications for c in own.regressors):

@@ -36,7 +36,7 @@ def pooled_matrix(design: Design, table: Table, pool: Pool) -> Floats:
     others = [table[column].values for column in design.columns if column not in pool]
     cases = np.nan_to_num([np.zeros(table.n_rows), *others], nan=np.inf)
     _, first, case = np.unique(cases, axis=1, return_index=True, return_inverse=True)
-    reads = [frozenset[str](), *(own & pool.keys() for own in design.reads)]
+    reads = [frozenset[str](), *(term.reads & pool.keys() for term in design.terms)]
     matrix = np.empty((len(reads), len(first)))
     for varied in set(map(frozenset, reads)):
         terms = [own == varied for own in reads]

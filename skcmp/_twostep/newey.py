@@ -77,10 +77,10 @@ class Newey(Method):
         precision = np.linalg.inv(self.usable_correlation(errors.correlation(natural)))[-1]
         slopes = -precision[:-1] / precision[-1] * sd[-1] / sd[:-1]
         index, values = self._first[0].predictors[0], np.zeros(len(tobit) + 1)
-        places = dict(zip([None, *index.design.terms], index.positions, strict=True))
+        places = dict(zip([None, *index.design.names], index.positions, strict=True))
         for own, factor in zip(self.system.predictors, [*-slopes, 1.0], strict=True):
             for term, value in zip(
-                [None, *own.design.terms], own.coefficients(natural), strict=True
+                [None, *own.design.names], own.coefficients(natural), strict=True
             ):
                 values[places.get(term, -1)] += factor * value
         values[index.slopes[self.in_tobit]] += slopes
