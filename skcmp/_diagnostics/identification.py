@@ -13,7 +13,6 @@ from skcmp._diagnostics.first_stage import Regressor, adds_to, first_stage_f
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._reporting.findings import Finding
-from skcmp.equations import Linear, MultinomialProbit
 from skcmp.exceptions import IdentificationWarning
 
 _WEAK_F = 10.0
@@ -141,7 +140,7 @@ class Identification:
                 self.free[position] and system.predictors[j].owner == source
                 for j, position in structural_coefs
             )
-        alone = isinstance(other.equation, Linear) and len(system.modelled[other.outcomes[0]]) == 1
+        alone = other.equation._is_linear and len(system.modelled[other.outcomes[0]]) == 1
         return alone and other.outcomes[0] in self._terms(k)
 
     def _exclusions(self, k: int) -> Iterator[str]:
@@ -164,7 +163,7 @@ class Identification:
     def _alternatives(self, k: int) -> Iterator[str]:
         """Keane (1992): a choice's covariance needs regressors that differ by alternative."""
         system = self.system
-        if not isinstance(system.specifications[k].equation, MultinomialProbit):
+        if not system.components[k].family.is_choice:
             return
         base, *others = (
             frozenset(system.predictors[j].design.names) for j in system.components[k].dimensions

@@ -8,7 +8,6 @@ from skcmp._common import Mask, listing
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._reporting.findings import Finding
-from skcmp.equations import Tobit
 from skcmp.equations._family import read_limits
 from skcmp.exceptions import IdentificationWarning
 
@@ -46,17 +45,18 @@ def _half_dropped(system: System, sample: Sample, k: int, live: Mask) -> Iterato
 
 def _missed_limits(system: System, sample: Sample, k: int) -> Iterator[Finding]:
     """A tobit with no row at a limit, but with a heap of rows at its most extreme value."""
-    equation, observation = system.specifications[k].equation, sample.outcomes[k].observation
-    if not isinstance(equation, Tobit):
+    censoring, observation = system.components[k].family.censoring, sample.outcomes[k].observation
+    if censoring is None:
         return
-    for side, bound, end in (("left", observation.lower, 0), ("right", observation.upper, -1)):
-        if getattr(equation, side) is None or np.isinf(bound).any():
+    sides = ("left", observation.lower, 0), ("right", observation.upper, -1)
+    for limit, (side, bound, end) in zip(censoring, sides, strict=True):
+        if limit is None or np.isinf(bound).any():
             continue
         values, counts = np.unique(bound, return_counts=True)
         if counts[end] >= max(10, 4 * np.delete(counts, end).max(initial=0)):
             message = (
                 f"No row of {system.components[k].name!r} is censored at {side}="
-                f"{getattr(equation, side)!r}, but {counts[end]:,} are at {float(values[end])!r}. "
+                f"{limit!r}, but {counts[end]:,} are at {float(values[end])!r}. "
                 "They count as uncensored. If that is the limit, give it exactly."
             )
             yield Finding(UserWarning, message)

@@ -46,27 +46,23 @@ def _inequalities(
     component, data = system.components[k], sample.outcomes[k]
     observation, own_rows = data.observation, np.flatnonzero(data.rows.mask)
     positions = np.concatenate(
-        [*(system.predictors[j].positions for j in component.dimensions), component.cuts]
+        [*(system.predictors[j].positions for j in component.dimensions), component.locations]
     )
     slack, rigid, source = (
         [np.empty((0, len(positions)))],
         [np.empty((0, len(positions)))],
         [own_rows[:0]],
     )
-    cuts = np.eye(len(component.cuts) + 1, len(component.cuts))
+    locations = np.eye(len(component.locations) + 1, len(component.locations))
+    thresholds = component.family.thresholds(observation)
     for code, form in enumerate(observation.forms):
         places = np.flatnonzero(observation.form == code)
-        below, above = (
-            np.isfinite(observation.lower[places]),
-            np.isfinite(observation.upper[places]),
-        )
-        low_cut = high_cut = np.full(len(places), -1)
+        low_cut, high_cut = thresholds[:, places]
+        below = np.isfinite(observation.lower[places]) | (low_cut >= 0)
+        above = np.isfinite(observation.upper[places]) | (high_cut >= 0)
         if form.kind == "fraction" and observation.share is not None:
             below, above = observation.share[places] > 0, observation.share[places] < 1
-        if form.kind == "cuts" and observation.level is not None:
-            low_cut, high_cut = observation.level[places] - 1, observation.level[places]
-            below, above = low_cut >= 0, high_cut < len(component.cuts)
-        both = below & above & (form.kind != "cuts")
+        both = below & above & (low_cut == high_cut)
         for weights in np.unique(np.vstack(form.maps), axis=0) if len(places) else ():
             index = np.hstack(
                 [
@@ -74,7 +70,10 @@ def _inequalities(
                     for j, w in zip(component.dimensions, weights, strict=True)
                 ]
             )
-            low, high = np.hstack([index, -cuts[low_cut]]), np.hstack([-index, cuts[high_cut]])
+            low, high = (
+                np.hstack([index, -locations[low_cut]]),
+                np.hstack([-index, locations[high_cut]]),
+            )
             slack += [low[below & ~both], high[above & ~both]]
             source += [places[below & ~both], places[above & ~both]]
             rigid.append(low[both])
@@ -83,10 +82,10 @@ def _inequalities(
 
 def _design(system: System, sample: Sample, j: int, weight: float, rows: Integers) -> Floats:
     """`weight` times an index's derivative, (rows, coefficients); centred if a constant allows."""
-    data, index = sample.predictors[j], system.predictors[j]
+    data = sample.predictors[j]
     if not weight:
         return np.zeros((len(rows), len(data.design)))
-    constant = index.intercept >= 0 or len(system.components[index.owner].cuts)
+    constant = system.has_constant(j)
     return weight * (
         data.rows.pick(data.design, rows).T + (0.0 if constant else np.append(0.0, data.means))
     )

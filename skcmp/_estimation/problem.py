@@ -74,7 +74,7 @@ class Problem:
         self.objective = replace(
             rough,
             accuracy=replace(accuracy, anchor=centring[0] @ self.anchor + centring[1]),
-            space=replace(space, origin=_with_rising_cuts(system, space, self.anchor)),
+            space=replace(space, origin=_with_order_kept(system, space, self.anchor)),
             ridge=self._ridge(),
         )
 
@@ -165,14 +165,15 @@ class Problem:
         )
 
 
-def _with_rising_cuts(system: System, space: Space, working: Floats) -> Floats:
-    """The nearest point of the space or, if its cuts would cross, one that keeps their gaps."""
+def _with_order_kept(system: System, space: Space, working: Floats) -> Floats:
+    """The nearest point of the space or, if increasing parameters cross there, one that keeps
+    their gaps."""
     nearest = space.working(space.locate(working))
-    for cuts in (component.cuts for component in system.components):
-        if (np.diff(nearest[cuts]) <= 0).any():
-            gaps = np.diff(working[cuts])
-            slopes = np.diff(space.basis[cuts], axis=0) / np.sqrt(gaps)[:, None]
-            wanted = (gaps - np.diff(nearest[cuts])) / np.sqrt(gaps)
+    for increasing in (component.increasing for component in system.components):
+        if (np.diff(nearest[increasing]) <= 0).any():
+            gaps = np.diff(working[increasing])
+            slopes = np.diff(space.basis[increasing], axis=0) / np.sqrt(gaps)[:, None]
+            wanted = (gaps - np.diff(nearest[increasing])) / np.sqrt(gaps)
             nearest = nearest + space.basis @ np.linalg.lstsq(slopes, wanted, rcond=1e-10)[0]
     return nearest
 

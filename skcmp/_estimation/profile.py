@@ -16,7 +16,6 @@ from skcmp._estimation.objective import Objective
 from skcmp._model.system import System
 from skcmp._optimise.function import Point
 from skcmp._optimise.trust_region import Quadratic
-from skcmp.equations import Linear
 
 #: Stops, in atanh rho: rho is 0.24, 0.66, 0.89, 0.97 and 0.993.
 _GRID = np.array([0.25, 0.8, 1.4, 2.1, 2.8])
@@ -28,7 +27,7 @@ def prone_correlations(system: System) -> list[int]:
     positions: list[int] = []
     for k, own in enumerate(system.specifications):
         for i in sorted(system.selectors[k] | system.modelling(own.regressors)):
-            if not isinstance(system.specifications[i].equation, Linear):
+            if not system.specifications[i].equation._is_linear:
                 positions += system.correlations_between(k, i).tolist()
     return list(dict.fromkeys(positions))
 

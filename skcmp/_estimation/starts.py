@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from skcmp._common import Floats, Integers
 from skcmp._estimation.objective import Objective
@@ -49,9 +48,9 @@ class Starter:
 
     def _regressors(self, j: int) -> Floats:
         """The whitened design, after a row of ones that is zero where there is no constant."""
-        index, own = self.system.predictors[j], self.whitening.predictors[j]
+        own = self.whitening.predictors[j]
         design = self._on_rows(j, self.sample.predictors[j].design)
-        if index.intercept >= 0 or len(self.system.components[index.owner].cuts):
+        if self.system.has_constant(j):
             return np.vstack([design[0], own.matrix.T @ design[1:]])
         return np.vstack(
             [0 * design[0], own.matrix.T @ (design[1:] + own.means[:, None] * design[0])]
@@ -74,7 +73,7 @@ class Starter:
         if index.intercept >= 0:
             self.working[index.intercept] += constant
         else:
-            self.working[self.system.components[index.owner].cuts] -= constant
+            self.working[self.system.components[index.owner].locations] -= constant
         return coefficients @ regressors
 
     def _rms(self, values: Floats, rows: np.ndarray) -> float:
@@ -95,18 +94,17 @@ class Starter:
         if len(component.dimensions) > 1 or not self.seen[j].any():
             return
         seen, values = self.seen[j], np.zeros(len(self.rows))
-        own_rows, level = self.rows[seen], data.observation.level
+        own_rows, family = self.rows[seen], component.family
+        observation = data.observation.subset(lambda array: data.rows.pick(array, own_rows))
+        start = family.start(observation, self.weights[seen], data.centre, data.spread)
+        values[seen] = start.index
         if data.guess is not None:
-            values[seen] = data.rows.pick(data.guess, own_rows)
-        if len(component.cuts) and level is not None:
-            level = data.rows.pick(level, own_rows)
-            counts = np.bincount(level + 1, self.weights[seen], len(component.cuts) + 2)[1:]
-            self.working[component.cuts] = data.centre + data.spread * ndtri(
-                counts.cumsum()[:-1] / counts.sum()
-            )
-        elif level is not None and data.guess is None:
-            share = np.average(data.rows.pick(level, own_rows), weights=self.weights[seen])
-            values[seen] = ndtri(np.clip(share, 1e-4, 1 - 1e-4))
+            values[seen] += data.rows.pick(data.guess, own_rows)
+        if len(component.parameters):
+            natural = self.system.layout.natural(self.working)
+            natural[component.parameters] = start.parameters
+            working = self.system.layout.working(natural)
+            self.working[component.parameters] = working[component.parameters]
         if (offset := self.sample.predictors[j].offset) is not None:
             values -= self._on_rows(j, offset)
         self._set_sd(j, self._rms(values - self._add_to_index(j, values, seen), seen))
@@ -142,7 +140,7 @@ class Starter:
         system, size = self.system, len(self.working)
         makers = [BlockMaker(system, self.sample, [k]) for k in range(len(system.components))]
         likelihood = Likelihood(row_chunks(makers, self.rows), self.sample.n_rows)
-        held = ~system.layout.of_kind("intercept", "slope", "cut", "sigma")
+        held = ~system.layout.of_kind("intercept", "slope", "cut", "sigma", "ancillary")
         for j, index in enumerate(system.predictors):
             if len(system.components[index.owner].dimensions) > 1:
                 sigmas = system.errors.sd_positions[system.errors_of(j)]
@@ -274,5 +272,7 @@ class Starter:
             if self.system.errors.sd_positions[self.system.first_error[j]] >= 0:
                 self._set_sd(j, 0.75 * self.sd[j])
             else:
-                own = np.concatenate([index.positions, self.system.components[index.owner].cuts])
+                own = np.concatenate(
+                    [index.positions, self.system.components[index.owner].locations]
+                )
                 self.working[own[own >= 0]] *= 1.2

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skcmp._common import Floats, Integers
+from skcmp._likelihood.bounds import MovingBounds
 from skcmp.normal._rule import Rule
 
 
@@ -69,15 +70,15 @@ class Errors:
 class Box:
     """``lower <= transform @ y* <= upper``, with equality in the first `n_exact` coordinates.
 
-    `transform` is None for the identity. `cuts` pairs a coordinate with the channel that holds its
-    lower cut; the next channel holds the upper one.
+    `transform` is None for the identity. `lower` and `upper` are what the data fix; `moving`
+    says which coordinates' bounds depend on the parameters too.
     """
 
     transform: Floats | None
     n_exact: int
     lower: Floats
     upper: Floats
-    cuts: tuple[tuple[int, int], ...] = ()
+    moving: tuple[MovingBounds, ...] = ()
     plan: Floats | None = None
 
 

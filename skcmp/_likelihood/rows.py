@@ -15,7 +15,8 @@ import numpy as np
 
 from skcmp._common import Floats
 from skcmp._likelihood.block import Accuracy, Block, Box, Errors, LikelihoodTerm
-from skcmp._likelihood.gaussian import Conditioned, condition, integrate, rows_last
+from skcmp._likelihood.bounds import Bounds
+from skcmp._likelihood.gaussian import Conditioned, Derivatives, condition, integrate, rows_last
 from skcmp.normal._rule import Rule
 
 
@@ -54,7 +55,7 @@ def evaluate_rows(
 ) -> tuple[Floats, Floats]:
     """Log likelihoods (n,), and derivatives (channels + shared parameters, n).
 
-    With `order` 0 there are no derivatives, and with 1 only those by indices and cuts.
+    With `order` 0 there are no derivatives, and with 1 only those by indices and bounds.
     """
     errors = block.errors
     state = moments(errors, inputs, shared)
@@ -84,35 +85,66 @@ def _box(
     block: Block, box: Box, inputs: Floats, state: Moments, rule: Rule, order: int
 ) -> tuple[Floats, Floats]:
     size, n_channels = len(block.errors.sd), len(inputs)
-    result = integrate(_condition(box, inputs, state), rule, block.keys, box.plan, order)
+    moved = _moved_bounds(box, inputs, derivatives=order > 0)
+    result = integrate(_condition(box, moved, inputs, state), rule, block.keys, box.plan, order)
+    for bounds in moved:
+        if bounds.log_jacobian is not None:
+            result = result._replace(logp=result.logp + bounds.log_jacobian)
     if order == 0:
         return result.logp, np.empty((0, len(result.logp)))
     n_inputs = n_channels + (len(block.errors.positions) if order > 1 else 0)
-    if n_inputs == size:
+    if n_inputs == size and not moved:
         return result.logp, result.d_mean
     gradient = np.zeros((n_inputs, len(result.logp)))
     gradient[:size] = result.d_mean
-    for coordinate, channel in box.cuts:
-        boxed = coordinate - box.n_exact
-        gradient[channel] = result.d_lower[boxed] * (inputs[channel] > box.lower[coordinate])
-        gradient[channel + 1] = result.d_upper[boxed] * (
-            inputs[channel + 1] < box.upper[coordinate]
-        )
+    _chain_bounds(box, moved, result, gradient)
     if order > 1:
         _chain_covariance(block.errors, inputs, state, result.d_cov, gradient)
     return result.logp, gradient
 
 
-def _condition(box: Box, inputs: Floats, state: Moments) -> Conditioned:
-    lower, upper, transform = box.lower, box.upper, box.transform
-    if box.cuts:
+def _moved_bounds(box: Box, inputs: Floats, derivatives: bool) -> list[Bounds]:
+    """The bounds of each coordinate in ``box.moving``, at these inputs."""
+    answer = []
+    for moving in box.moving:
+        lower, upper = box.lower[moving.coordinate], box.upper[moving.coordinate]
+        answer.append(moving.function(lower, upper, inputs[moving.inputs], derivatives))
+    return answer
+
+
+def _chain_bounds(box: Box, moved: list[Bounds], result: Derivatives, gradient: Floats) -> None:
+    """Fill in the derivatives by the inputs that the bounds read.
+
+    To raise a copula's exact value is to lower its error's mean, which no other coordinate reads.
+    """
+    for moving, bounds in zip(box.moving, moved, strict=True):
+        boxed = moving.coordinate - box.n_exact
+        if boxed < 0:
+            by_input = bounds.d_log_jacobian - result.d_mean[moving.copula] * bounds.d_lower
+        else:
+            by_input = result.d_lower[boxed] * bounds.d_lower
+            by_input += result.d_upper[boxed] * bounds.d_upper
+        gradient[moving.inputs] = by_input
+
+
+def conditioned(block: Block, box: Box, inputs: Floats, shared: Floats) -> Conditioned:
+    """What is left to integrate of one of the block's boxes, given its exact coordinates."""
+    moved = _moved_bounds(box, inputs, derivatives=False)
+    return _condition(box, moved, inputs, moments(block.errors, inputs, shared))
+
+
+def _condition(box: Box, moved: list[Bounds], inputs: Floats, state: Moments) -> Conditioned:
+    mean, lower, upper, transform = inputs[: len(state.sd)], box.lower, box.upper, box.transform
+    if moved:
         lower, upper = lower.copy(), upper.copy()
-        for coordinate, channel in box.cuts:
-            np.maximum(lower[coordinate], inputs[channel], out=lower[coordinate])
-            np.minimum(upper[coordinate], inputs[channel + 1], out=upper[coordinate])
+    for moving, bounds in zip(box.moving, moved, strict=True):
+        lower[moving.coordinate], upper[moving.coordinate] = bounds.lower, bounds.upper
+    if copulas := [moving.copula for moving in box.moving if moving.copula is not None]:
+        mean = mean.copy()
+        mean[copulas] = 0.0
     if state.solve is not None:
         transform = state.solve if transform is None else transform @ state.solve
-    return condition(inputs[: len(state.sd)], state.cov, transform, box.n_exact, lower, upper)
+    return condition(mean, state.cov, transform, box.n_exact, lower, upper)
 
 
 def _chain_covariance(
@@ -146,11 +178,10 @@ def planned(block: Block, accuracy: Accuracy) -> Block:
     key = accuracy.anchor.tobytes()
     terms = block.plans.get(key)
     if terms is None:
-        inputs = block.inputs(accuracy.anchor)
-        state = moments(block.errors, inputs, accuracy.anchor[block.errors.positions])
+        inputs, shared = block.inputs(accuracy.anchor), accuracy.anchor[block.errors.positions]
 
         def plan(box: Box) -> Box:
-            return replace(box, plan=_condition(box, inputs, state).plan(accuracy.rule))
+            return replace(box, plan=conditioned(block, box, inputs, shared).plan(accuracy.rule))
 
         terms = tuple(replace(f, boxes=tuple(map(plan, f.boxes))) for f in block.terms)
         block.plans.clear()

@@ -12,10 +12,12 @@ import numpy as np
 
 from skcmp._common import Floats, Integers, check_limit
 from skcmp._likelihood.block import Block, Box, EffectDesign, Errors, LikelihoodTerm, LinearInput
+from skcmp._likelihood.bounds import BoundsFunction, MovingBounds
 from skcmp._model.patterns import split_by_pattern
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
-from skcmp.equations._family import Form
+from skcmp.equations._family import Role
+from skcmp.equations._observation import Form
 
 
 class Piece(NamedTuple):
@@ -26,6 +28,7 @@ class Piece(NamedTuple):
     lower: Floats
     upper: Floats
     kind: str
+    function: BoundsFunction | None = None
 
 
 class Contribution(NamedTuple):
@@ -79,12 +82,12 @@ class BlockMaker:
             "terms in one row's likelihood", count, "Use fewer fractional outcomes or ties."
         )
         dimensions = self._dimensions([piece for own in sides for piece in own[0].pieces])
-        channels, cuts, scales = self._channels(dimensions, sides, rows)
+        channels, read, scales = self._channels(dimensions, sides, rows)
         terms = [
-            self._factor(combination, dimensions, cuts) for combination in itertools.product(*sides)
+            self._factor(combination, dimensions, read) for combination in itertools.product(*sides)
         ]
         if ranges:
-            sampled = self._box(list(ranges.values()), dimensions, cuts)
+            sampled = self._box(list(ranges.values()), dimensions, read)
             terms.append(LikelihoodTerm(-np.ones(len(rows)), (sampled,)))
         return Block(
             rows,
@@ -112,7 +115,8 @@ class BlockMaker:
         if within is not None:
             lower, upper = np.maximum(lower, within.lower), np.minimum(upper, within.upper)
         if form.kind != "fraction":
-            pieces = [Piece(k, transform, lower, upper, form.kind) for transform in form.maps]
+            function = self.system.components[k].family.bounds_function(form)
+            pieces = [Piece(k, t, lower, upper, form.kind, function) for t in form.maps]
             return [Contribution(None, pieces)]
         assert observation.share is not None
         share, zero = data.rows.pick(observation.share, rows), np.zeros(len(rows))
@@ -132,41 +136,47 @@ class BlockMaker:
         return sorted(self.system.linked(own))
 
     def _factor(
-        self, sides: tuple[Contribution, ...], dimensions: list[int], cuts: dict[int, int]
+        self, sides: tuple[Contribution, ...], dimensions: list[int], read: dict[int, Integers]
     ) -> LikelihoodTerm:
         shares = [side.share for side in sides if side.share is not None]
         choices = itertools.product(*(side.pieces for side in sides))
-        boxes = tuple(self._box(list(pieces), dimensions, cuts) for pieces in choices)
+        boxes = tuple(self._box(list(pieces), dimensions, read) for pieces in choices)
         return LikelihoodTerm(np.prod(shares, axis=0) if shares else None, boxes)
 
-    def _box(self, pieces: list[Piece], dimensions: list[int], cuts: dict[int, int]) -> Box:
+    def _box(self, pieces: list[Piece], dimensions: list[int], read: dict[int, Integers]) -> Box:
         pieces = sorted(pieces, key=lambda piece: piece.kind != "exact")
         size, n_rows = sum(len(piece.transform) for piece in pieces), len(pieces[0].lower)
         transform = np.zeros((size, len(self.system.predictors)))
-        lower, upper, own_cuts, start = np.empty((size, n_rows)), np.empty((size, n_rows)), [], 0
+        lower, upper, moving, start = np.empty((size, n_rows)), np.empty((size, n_rows)), [], 0
         for piece in pieces:
             place = slice(start, start + len(piece.transform))
             centre = self.sample.outcomes[piece.equation].centre
             transform[place, self.system.components[piece.equation].dimensions] = piece.transform
             lower[place], upper[place] = piece.lower - centre, piece.upper - centre
-            if piece.kind == "cuts":
-                own_cuts.append((start, cuts[piece.equation]))
+            if piece.function is not None:
+                inputs = read[piece.equation]
+                is_copula = self.system.components[piece.equation].family.is_copula
+                copula = int(inputs[0]) if is_copula else None
+                moving.append(MovingBounds(start, inputs, piece.function, copula))
             start = place.stop
         transform = transform[:, dimensions]
         identity = size == len(dimensions) and (transform == np.eye(size)).all()
         n_exact = sum(piece.kind == "exact" for piece in pieces)
-        return Box(None if identity else transform, n_exact, lower, upper, tuple(own_cuts))
+        return Box(None if identity else transform, n_exact, lower, upper, tuple(moving))
 
     def _channels(
         self, dimensions: list[int], sides: list[list[Contribution]], rows: Integers
-    ) -> tuple[tuple[LinearInput, ...], dict[int, int], list[tuple[int, Integers]]]:
-        """The channels; each ordered equation's first cut channel; and the scale channels."""
+    ) -> tuple[tuple[LinearInput, ...], dict[int, Integers], list[tuple[int, Integers]]]:
+        """The channels; those that each equation's bounds read; and the scale channels."""
         channels = [self._index_channel(j, place, rows) for place, j in enumerate(dimensions)]
-        cuts, scales = {}, []
+        read, scales = {}, []
         for piece in (own[0].pieces[0] for own in sides):
-            if piece.kind == "cuts":
-                cuts[piece.equation] = len(channels)
-                channels += self._cut_channels(piece.equation, dimensions, rows)
+            if piece.function is not None:
+                component, first = self.system.components[piece.equation], len(channels)
+                place = dimensions.index(component.dimensions[0])
+                channels += self._family_inputs(piece.equation, place, rows)
+                index = [place] if component.family.is_copula else []
+                read[piece.equation] = np.array([*index, *range(first, len(channels))])
         owners = np.array([self.system.predictors[j].owner for j in dimensions])
         for k in dict.fromkeys(owners.tolist()):
             data, positions = self.sample.outcomes[k], self.system.components[k].scale_positions
@@ -175,7 +185,7 @@ class BlockMaker:
                 channels.append(
                     LinearInput(positions, data.needed.pick(data.scale, rows), None, -1)
                 )
-        return tuple(channels), cuts, scales
+        return tuple(channels), read, scales
 
     def _index_channel(self, dimension: int, place: int, rows: Integers) -> LinearInput:
         index, data = self.system.predictors[dimension], self.sample.predictors[dimension]
@@ -187,17 +197,19 @@ class BlockMaker:
         offset = None if data.offset is None else data.rows.pick(data.offset, rows)
         return LinearInput(positions, design, offset, place)
 
-    def _cut_channels(self, k: int, dimensions: list[int], rows: Integers) -> list[LinearInput]:
+    def _family_inputs(self, k: int, place: int, rows: Integers) -> list[LinearInput]:
+        """What equation k's bounds read of its family's parameters, centred as its outcome is."""
         component, data = self.system.components[k], self.sample.outcomes[k]
-        assert data.observation.level is not None
-        level = data.rows.pick(data.observation.level, rows)
-        place = dimensions.index(component.dimensions[0])
-        channels = []
-        for cut, absent in ((level - 1, -np.inf), (level, np.inf)):
-            design = (np.arange(len(component.cuts))[:, None] == cut).astype(np.float64)
-            offset = np.where(design.any(axis=0), -data.centre, absent)
-            channels.append(LinearInput(component.cuts, design, offset, place))
-        return channels
+        observation = data.observation.subset(lambda array: data.rows.pick(array, rows))
+        inputs = []
+        for design, offset, role in component.family.inputs(observation):
+            if role is Role.LOCATION and offset is not None:
+                inputs.append(
+                    LinearInput(component.parameters, design, offset - data.centre, place)
+                )
+            else:
+                inputs.append(LinearInput(component.parameters, design, offset, -1))
+        return inputs
 
     def _errors(
         self, dimensions: list[int], row: int, scales: list[tuple[int, Integers]]

@@ -14,7 +14,6 @@ from skcmp._data.table import Table
 from skcmp._model.specification import Specification, latent_closure, modelled_by, reachable
 from skcmp._model.system import Component, LinearPredictor, Variants
 from skcmp._parameters.layout import Layout
-from skcmp.equations import Linear
 from skcmp.equations._alternatives import read_available
 from skcmp.equations._family import Dimension, Family
 
@@ -122,7 +121,8 @@ def _index(
 def _component(
     own: Specification, outcome: Family, dimensions: np.ndarray, table: Table, layout: Layout
 ) -> Component:
-    cuts = layout.add([f"cut.{own.name}.{k + 1}" for k in range(outcome.n_cuts)], "cut", own.name)
+    added = [layout.add([p.name], p.kind, own.name)[0] for p in outcome.parameters]
+    cuts = np.array(added, dtype=np.intp)
     scale = learn_design(own.scale, table, constant=False) if own.scale else None
     if scale is not None and not scale.terms:
         raise ValueError(
@@ -172,6 +172,6 @@ def _can_absorb(own: Component, column: str, sources: list[Component]) -> bool:
     specification = own.specification
     return (
         len(own.dimensions) == len(sources) == 1
-        and isinstance(sources[0].specification.equation, Linear)
+        and sources[0].specification.equation._is_linear
         and column not in specification.side_columns + specification.equation._other_columns
     )

@@ -180,7 +180,7 @@ def _has_no_units(system: System, sample: Sample, k: int) -> bool:
 def _index_powers(system: System, k: int) -> Floats:
     """1 for the parameters in the units of equation k's latent outcome; -1 for its loadings."""
     component, powers = system.components[k], np.zeros(len(system.layout) + 1)
-    powers[component.cuts] = 1.0
+    powers[component.locations] = 1.0
     for j in component.dimensions:
         powers[
             [*system.predictors[j].positions, *system.predictors[j].structural_coefs.values()]

@@ -18,7 +18,8 @@ from skcmp._model.components import needed_rows, referenced_rows
 from skcmp._model.grouping import Grouping, group_rows, rescale_within
 from skcmp._model.system import Component, LinearPredictor, RandomLevel, System
 from skcmp._model.weights import RESCALED, Weights
-from skcmp.equations._family import Observation, read_limits
+from skcmp.equations._family import read_limits
+from skcmp.equations._observation import Observation
 
 
 class Subset:
@@ -75,11 +76,6 @@ class OutcomeData:
     scale: Floats | None
     scale_means: Floats | None
 
-    @property
-    def bounded_only_by_cuts(self) -> bool:
-        """Whether moving the cuts together with the index changes nothing."""
-        return self.truncation is None and bool(self.observation.has_kind("cuts").all())
-
 
 class Sample:
     """A data set read for a system. `present` is (equations, rows)."""
@@ -124,7 +120,7 @@ class Sample:
         if truncation is not None:
             _check_within(component.name, observation, *truncation)
         guess, centre, spread = None, 0.0, 1.0
-        if component.family.dimensions[0].sd is None and rows.n_rows:
+        if component.family.has_units and rows.n_rows:
             guess, weights = _guess(observation), self.weights_on(present)
             centre = float(np.average(guess, weights=weights))
             spread = float(np.sqrt(np.average((guess - centre) ** 2, weights=weights)))
@@ -199,8 +195,8 @@ class Sample:
         for component, own in zip(system.components, self.outcomes, strict=True):
             j = component.dimensions[0]
             anchored = j in sources or system.predictors[j].intercept >= 0
-            if len(component.cuts) and not anchored and own.bounded_only_by_cuts:
-                matrix[component.cuts] -= matrix[size + j]
+            if component.family.origin_is_free and own.truncation is None and not anchored:
+                matrix[component.locations] -= matrix[size + j]
                 matrix[size + j] = 0.0
             if own.scale_means is not None:
                 sigmas = system.errors.sd_positions[system.errors_of(j)]

@@ -11,7 +11,6 @@ import numpy as np
 from skcmp._common import Mask, check_limit, listing, nearest
 from skcmp._data.expression import Expression
 from skcmp._data.table import Table
-from skcmp.equations import Linear
 from skcmp.equations._alternatives import read_available
 from skcmp.equations._equation import Equation
 
@@ -150,7 +149,7 @@ def _resolve_cycles(specifications: list[Specification]) -> list[Specification]:
                 if index not in reachable([source], parents):
                     continue
                 other = specifications[source]
-                linear = isinstance(other.equation, Linear) and len(modelled[column]) == 1
+                linear = other.equation._is_linear and len(modelled[column]) == 1
                 if not linear or column in own.side_columns + own.equation._other_columns:
                     cycle = [specifications[k].name for k in _path(source, index, parents)]
                     raise ValueError(

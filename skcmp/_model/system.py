@@ -13,7 +13,7 @@ from skcmp._data.design import Design
 from skcmp._data.table import Table
 from skcmp._model.specification import Specification, modelled_by, reachable
 from skcmp._parameters.layout import Covariance, Layout
-from skcmp.equations._family import Family
+from skcmp.equations._family import Family, Role
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +68,13 @@ class Variants:
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """A fitted equation. `dimensions` are its latent variables' positions in the system; `cuts`
-    and `scale_positions` are positions of parameters."""
+    """A fitted equation. `dimensions` are its latent variables' positions in the system;
+    `parameters`, which are its family's, and `scale_positions` are positions of parameters."""
 
     specification: Specification
     family: Family
     dimensions: Integers
-    cuts: Integers
+    parameters: Integers
     scale: Design | None
     scale_positions: Integers
     variants: Variants
@@ -82,6 +82,16 @@ class Component:
     @property
     def name(self) -> str:
         return self.specification.name
+
+    @cached_property
+    def locations(self) -> Integers:
+        """The parameters that are points on the linear predictor's scale, such as cuts."""
+        return self.parameters[self.family.of_role(Role.LOCATION)]
+
+    @property
+    def increasing(self) -> Integers:
+        """The parameters of which each must be greater than the one before."""
+        return self.locations
 
     def offset(self, table: Table) -> Floats | None:
         equation = self.specification.equation
@@ -154,6 +164,11 @@ class System:
     def effect_sizes(self) -> list[int]:
         """The number of random effects at each level."""
         return [len(level.effects) for level in self.levels]
+
+    def has_constant(self, dimension: int) -> bool:
+        """Whether an intercept, or its family's locations, can take up a shift in a predictor."""
+        predictor = self.predictors[dimension]
+        return predictor.intercept >= 0 or len(self.components[predictor.owner].locations) > 0
 
     def errors_of(self, dimension: int) -> Integers:
         """The positions in `errors` of a latent variable's variants."""

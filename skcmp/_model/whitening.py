@@ -83,8 +83,8 @@ class Whitening:
     @classmethod
     def of(cls, system: System, sample: Sample, protected: Mask, ridge: float) -> Whitening:
         predictors, scales, dropped = [], {}, np.zeros(len(system.layout), dtype=bool)
-        for index, data in zip(system.predictors, sample.predictors, strict=True):
-            constant = index.intercept >= 0 or len(system.components[index.owner].cuts) > 0
+        for j, (index, data) in enumerate(zip(system.predictors, sample.predictors, strict=True)):
+            constant = system.has_constant(j)
             weights = sample.weights_on(data.rows.mask)
             predictors.append(
                 whiten(
@@ -120,13 +120,13 @@ class Whitening:
                     units[j] / sample.outcomes[system.predictors[source].owner].spread
                 )
                 drift[position] = matrix[position, position] * sample.centres[source]
-            cuts = system.components[index.owner].cuts
-            matrix[cuts, cuts] = units[j]
+            locations = system.components[index.owner].locations
+            matrix[locations, locations] = units[j]
             if index.intercept >= 0:
                 matrix[index.intercept, index.intercept] = units[j]
                 matrix[index.intercept] -= drift
             else:
-                matrix[cuts] += drift
+                matrix[locations] += drift
         for k, own in self.scales.items():
             positions = system.components[k].scale_positions
             matrix[np.ix_(positions, positions)] = own.matrix

@@ -12,7 +12,6 @@ import numpy as np
 from skcmp._common import Floats, is_number, listing, nearest
 from skcmp._data.table import Table
 from skcmp._model.system import System
-from skcmp.equations import OrderedProbit, RankOrderedProbit
 from skcmp.equations._family import Limit, read_limits
 
 
@@ -133,7 +132,7 @@ def _restriction(
     component, user = system.components[variable.members[0]], f"{option}[{variable.name!r}]"
     classes = np.array([0, 1]) if variable.is_share(system) else variable.classes(system)
     if latent or isinstance(value, tuple):
-        ordered = isinstance(component.specification.equation, OrderedProbit) and not latent
+        ordered = component.family.ordered and not latent
         if len(component.dimensions) > 1 or ordered:
             hint = f", or a range for 'latent({variable.name})'" if ordered else ""
             raise ValueError(f"{user} cannot be a range. Give a label or a list of labels{hint}.")
@@ -156,7 +155,7 @@ def _about_alternative(
     system: System, variable: Variable, classes: np.ndarray, value: Any, user: str
 ) -> Restriction:
     component = system.components[variable.members[0]]
-    ranked = isinstance(component.specification.equation, RankOrderedProbit)
+    ranked = component.family.is_ranking
     if ranked and variable.name in component.family.columns and is_number(value):
         return Restriction(ranks=((variable.name, float(value)),))
     if not np.isscalar(value) or value not in (0, 1):

@@ -18,7 +18,8 @@ from skcmp._prediction.events import Event, Restriction, Variable
 from skcmp._prediction.moments import RegionIntegral, add_up, conditional_normal, evaluate
 from skcmp._prediction.plan import Plan, PlanStep
 from skcmp._prediction.region import Constraint, LatentMean, Region
-from skcmp.equations._family import Limit, Observation, read_limits
+from skcmp.equations._family import Limit, Marginal, read_limits
+from skcmp.equations._observation import Observation
 
 _ITSELF = np.ones((1, 1))
 _SIDES: dict[object, tuple[Limit, Limit]] = {0: (None, 0.0), 1: (0.0, None)}
@@ -236,14 +237,8 @@ class Expansion:
 
     def _bounds(self, component: Component, observation: Observation) -> tuple[Floats, Floats]:
         """An observation's bounds, with the cuts filled in."""
-        if not len(component.cuts) or observation.level is None:
-            return observation.lower, observation.upper
-        edges = np.concatenate([[-np.inf], self.distribution.read(component.cuts), [np.inf]])
-        ordered = observation.has_kind("cuts")
-        return (
-            np.where(ordered, edges[observation.level], observation.lower),
-            np.where(ordered, edges[observation.level + 1], observation.upper),
-        )
+        marginal = Marginal(self.distribution.read(component.parameters))
+        return component.family.bounds(observation, marginal)[:2]
 
     def _shares(self, region: Region, part: Part, share: Floats) -> Iterator[Region]:
         """Mix the conditions above and below zero in the proportions of an observed share."""

@@ -16,7 +16,6 @@ from skcmp._common import listing
 from skcmp._model.specification import latent_closure
 from skcmp._model.system import System
 from skcmp._prediction.events import Event, Variable, find_variable, parse_event, variable_of_column
-from skcmp.equations import Linear
 
 
 @dataclass(frozen=True)
@@ -187,7 +186,7 @@ def _solvable(system: System, steps: tuple[PlanStep, ...], given: Event) -> dict
     solved = {}
     for variable in {parent for step in steps for parent in step.parents}:
         own = system.components[variable.members[0]]
-        if len(variable.members) > 1 or not isinstance(own.specification.equation, Linear):
+        if len(variable.members) > 1 or not own.specification.equation._is_linear:
             continue
         column = own.family.columns[0]
         plain = all(enters_plainly(system, step.variable, column) for step in steps)

@@ -15,7 +15,6 @@ from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Event, Restriction, Variable, check_range, combine, parse_event
 from skcmp._prediction.expansion import Expansion, Integrand
 from skcmp._prediction.plan import Plan, columns_read, make_plan
-from skcmp.equations import Tobit
 from skcmp.equations._family import Limit
 
 KINDS = ("response", "linear", "linear_se", "truncated", "censored", "expected")
@@ -148,13 +147,14 @@ def _expected(system: System, plan: Plan, variable: Variable) -> Quantity:
 
 
 def _bounded(system: System, plan: Plan, variable: Variable, kind: str, bounds: Any) -> Quantity:
-    equations = [system.specifications[k].equation for k in variable.members]
-    if len(system.components[variable.members[0]].dimensions) > 1:
+    components = [system.components[k] for k in variable.members]
+    if len(components[0].dimensions) > 1:
         raise ValueError(
             f"kind={kind!r} does not apply to {variable.name!r}: only differences of its "
             "utilities have a meaning."
         )
-    if bounds is None and not all(isinstance(own, Tobit) or own.truncation for own in equations):
+    limited = (c.family.censoring or c.specification.equation.truncation for c in components)
+    if bounds is None and not all(limited):
         raise ValueError(
             f"kind={kind!r} needs bounds=(lower, upper): {variable.name!r} has no limits of its "
             "own."

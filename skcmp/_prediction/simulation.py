@@ -16,7 +16,7 @@ from skcmp._prediction.distribution import Coordinates, LatentDistribution, Mode
 from skcmp._prediction.events import Variable, variable_of_column
 from skcmp._prediction.plan import plan_for
 from skcmp._prediction.region import Region
-from skcmp.equations._family import read_limits
+from skcmp.equations._family import Marginal, read_limits
 
 _MOST_ROUNDS = 40
 _DRAWS_IN_A_ROUND = 500_000
@@ -109,7 +109,7 @@ class _Draw:
             self.inside[k] = np.ones(len(rows), dtype=bool)
             self.inside[k][rows] = (lower < latent[0]) & (latent[0] < upper)
         return component.family.realise(
-            latent, self.distribution.natural[component.cuts], region.tables[0]
+            latent, Marginal(self.distribution.natural[component.parameters]), region.tables[0]
         )
 
     def _latent(self, dimension: int, region: Region) -> Floats:

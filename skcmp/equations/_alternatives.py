@@ -12,7 +12,8 @@ from skcmp._common import Floats, Integers, Mask, check_flag, label_text, listin
 from skcmp._data.expression import split_formula
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import Dimension, Family, Form, Observation
+from skcmp.equations._family import Dimension, Family
+from skcmp.equations._observation import Form, Observation
 
 
 class AlternativesFamily(Family):
@@ -73,6 +74,7 @@ class AlternativesEquation(Equation):
     structural: bool = False
 
     _default_name = "choice"
+    _has_labels = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,10 +9,13 @@ from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._alternatives import AlternativesEquation, AlternativesFamily
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import Family, Observation
+from skcmp.equations._family import Family, Marginal
+from skcmp.equations._observation import Observation
 
 
 class ChoiceFamily(AlternativesFamily):
+    is_choice = True
+
     def observe(self, table: Table) -> Observation:
         assert self.labels is not None
         chosen = self._chosen(table)
@@ -41,7 +44,7 @@ class ChoiceFamily(AlternativesFamily):
     def at_level(self, level: int, n_rows: int) -> list[Column]:
         return self._columns_for(np.full(n_rows, level))
 
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         return self._columns_for(np.where(self.availability(table), latent, -np.inf).argmax(axis=0))
 
     def _columns_for(self, chosen: Integers) -> list[Column]:

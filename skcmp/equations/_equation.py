@@ -79,7 +79,13 @@ class Equation(ABC):
     errors_by: str | Sequence[str] | None = None
     scale: str | None = None
 
+    #: The type's name in the summary.
     _title = "equation"
+    #: Whether the outcome is its latent variable, seen exactly, so that either can stand for both.
+    _is_linear = False
+    #: Whether the outcome is one of a list of labels; a `Mixed` one is known only after a fit.
+    _has_labels = False
+    #: How many columns the formula's left side may have.
     _outcome_counts: ClassVar[tuple[int, ...]] = (1,)
 
     def __init_subclass__(cls) -> None:

@@ -1,24 +1,108 @@
-"""What an outcome type must supply: a way from data to bounds on its latent variables, and back."""
+"""What an outcome type must supply: a way from data and parameters to bounds, and back.
+
+A new type implements `observe` and `realise`. Everything else has a default that suits an outcome
+whose bounds the data alone fix. `_ordered.py` shows bounds that are parameters.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TypeAlias
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.special import ndtri
 
 from skcmp._common import Floats, Integers, Mask
 from skcmp._data.column import Column
 from skcmp._data.table import Table
+from skcmp._likelihood.bounds import Bounds, BoundsFunction
+from skcmp.equations._observation import BOX, Form, Observation
 
 Limit: TypeAlias = float | str | None
+
+#: A binary outcome's share of successes is kept this far from 0 and 1 for its starting value.
+_LEAST_SHARE = 1e-4
+
+
+class Support(Enum):
+    """The values that an outcome takes."""
+
+    #: A fixed list, `Family.labels`.
+    LABELS = auto()
+    #: Whole numbers, each with a probability of its own.
+    COUNTABLE = auto()
+    #: Real numbers, with a probability of their own only at `Family.limits`.
+    CONTINUOUS = auto()
+
+
+class Role(Enum):
+    """How a family's parameter follows the origin and the units of the linear predictor."""
+
+    #: A point on the predictor's scale, which moves with both. A family's locations increase.
+    LOCATION = auto()
+    #: Positive, and in the predictor's units.
+    SPREAD = auto()
+    #: Positive, and without units.
+    SHAPE = auto()
+
+
+class Parameter(NamedTuple):
+    """A parameter of a family, under its name in ``params_``."""
+
+    name: str
+    role: Role
+
+    @property
+    def kind(self) -> str:
+        """Its kind in the `Layout`, which gives the positive ones a logarithmic working scale."""
+        return "cut" if self.role is Role.LOCATION else "ancillary"
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """What fixes an outcome's distribution on some rows, beside that of its latent variable.
+
+    `parameters` are the natural values of `Family.parameters`. `index`, (rows,), is the linear
+    predictor with any random effects, which only a copula family reads.
+    """
+
+    parameters: Floats
+    index: Floats | None = None
+
+
+class FamilyInput(NamedTuple):
+    """``working parameters @ design + offset``: a value for each row, which the bounds read.
+
+    `design` is (the family's parameters, rows).
+    """
+
+    design: Floats
+    offset: Floats | None
+    role: Role
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A rough linear predictor for each row, and natural values of the family's parameters."""
+
+    index: Floats
+    parameters: Floats
 
 
 @dataclass(frozen=True)
 class Dimension:
-    """One latent variable. `sd` is its error's standard deviation, or None to estimate it."""
+    """One latent variable.
+
+    Attributes
+    ----------
+    sd : its error's standard deviation, or None to estimate it.
+    constant : whether its linear predictor may have an intercept.
+    correlated : whether its error may be correlated with others.
+    random : whether the equation's random effects move it.
+    available : a column that is 1 on the rows where it exists, for an alternative.
+    """
 
     name: str
     right_side: str
@@ -29,63 +113,12 @@ class Dimension:
     available: str | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Form:
-    """How a row is seen: ``maps[k] @ y*`` lies between the row's bounds, for one k or another.
-
-    `kind` is "exact" (the bounds are equal, and the likelihood is a density), "box", "cuts" (the
-    bounds are the cuts around the row's level) or "fraction" (the row counts partly above zero and
-    partly below). Each map has shape (coordinates, the outcome's dimensions).
-    """
-
-    kind: str
-    maps: tuple[Floats, ...] = field(default_factory=lambda: (np.ones((1, 1)),))
-
-
-EXACT, BOX, CUTS, FRACTION = Form("exact"), Form("box"), Form("cuts"), Form("fraction")
-
-
-@dataclass(frozen=True, eq=False)
-class Observation:
-    """What some rows say about an outcome. Every array has one entry for each row.
-
-    `form` is a position in `forms`; `level` is the position of a discrete outcome's label, and
-    `share` the part of a fractional outcome that counts above zero.
-    """
-
-    forms: Sequence[Form]
-    form: Integers
-    lower: Floats
-    upper: Floats
-    level: Integers | None = None
-    share: Floats | None = None
-
-    @classmethod
-    def between(cls, lower: Floats, upper: Floats) -> Observation:
-        """A single latent variable within known bounds, seen exactly where they are equal."""
-        return cls((EXACT, BOX), (lower != upper).astype(np.intp), lower, upper)
-
-    @classmethod
-    def of_one_form(
-        cls,
-        form: Form,
-        lower: Floats,
-        upper: Floats,
-        level: Integers | None = None,
-        share: Floats | None = None,
-    ) -> Observation:
-        return cls((form,), np.zeros(len(lower), dtype=np.intp), lower, upper, level, share)
-
-    def has_kind(self, kind: str) -> Mask:
-        return np.array([form.kind == kind for form in self.forms], dtype=bool)[self.form]
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Family(ABC):
-    """An equation's outcome, with what was learned of it in training.
+    """An equation's type of outcome, with what was learned of it in training.
 
-    `labels` are the classes of a discrete outcome, and None for a continuous one. `independent`
-    says that the errors of its own dimensions are uncorrelated with each other.
+    `labels` are the classes of a discrete outcome, and None for any other. `independent` says that
+    the errors of its dimensions are uncorrelated with each other.
     """
 
     columns: tuple[str, ...]
@@ -99,22 +132,99 @@ class Family(ABC):
     quasi = False
     #: Whether the outcome's mean is the probability that its latent variable is positive.
     is_share = False
+    #: Whether the labels have an order, so that a range of numbers could be taken for labels.
+    ordered = False
+    #: Whether the outcome is the best of its dimensions; or a ranking of them, a column for each.
+    is_choice = False
+    is_ranking = False
+    #: Whether the latent variable is the error alone, and the linear predictor moves the bounds.
+    is_copula = False
+    #: Whether moving the locations together with the linear predictor changes nothing.
+    origin_is_free = False
 
     @property
-    def n_cuts(self) -> int:
-        return 0
+    def support(self) -> Support:
+        return Support.CONTINUOUS if self.labels is None else Support.LABELS
+
+    @property
+    def censoring(self) -> tuple[Limit, Limit] | None:
+        """The limits at which the user said that the outcome is censored, if any."""
+        return None
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Those that the bounds depend on, beside the linear predictor's."""
+        return ()
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the linear predictor is in the units of the data."""
+        spreads = (parameter.role is Role.SPREAD for parameter in self.parameters)
+        return self.dimensions[0].sd is None or any(spreads)
+
+    def of_role(self, role: Role) -> Mask:
+        """Which of the parameters have this role."""
+        return np.array([parameter.role is role for parameter in self.parameters], dtype=bool)
+
+    # From data to bounds.
 
     @abstractmethod
     def observe(self, table: Table) -> Observation:
-        """The bounds for rows on which the outcome is present."""
-
-    @abstractmethod
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
-        """The outcome's columns, given latent values of shape (dimensions, rows)."""
+        """What the data say, for rows on which the outcome is present."""
 
     def observe_level(self, level: int, table: Table) -> Observation:
-        """The bounds, were every row to have this label."""
+        """The observation, were every row to have this label."""
         return self.observe(table.assign(*self.at_level(level, table.n_rows)))
+
+    def observe_values(self, values: Floats, table: Table) -> Observation:
+        """The observation, were the rows to have these numbers as their outcome."""
+        return self.observe(table.assign(*(Column(name, values) for name in self.columns)))
+
+    def observe_range(self, lower: Floats, upper: Floats, table: Table) -> Observation:
+        """The event ``lower < y <= upper``: of whole numbers, or else of the uncensored outcome."""
+        if self.support is Support.COUNTABLE:
+            lower, upper = self._top_of(lower, table), self._top_of(upper, table)
+        return Observation.of_one_form(BOX, lower, upper)
+
+    def _top_of(self, limit: Floats, table: Table) -> Floats:
+        """The upper bound of the greatest whole number that is not above `limit`."""
+        finite = np.isfinite(limit)
+        whole = np.floor(np.where(finite, limit, 0.0))
+        return np.where(finite, self.observe_values(whole, table).upper, limit)
+
+    def bounds(self, observation: Observation, marginal: Marginal) -> Bounds:
+        """The bounds on the latent variable, with all that the parameters add."""
+        return Bounds(observation.lower, observation.upper)
+
+    def thresholds(self, observation: Observation) -> Integers:
+        """Which of the locations is each row's lower and upper bound, (2, rows); -1 for none."""
+        return np.full((2, len(observation.form)), -1)
+
+    # The same with derivatives, for the likelihood of rows that share a form.
+
+    def bounds_function(self, form: Form) -> BoundsFunction | None:
+        """What makes these rows' bounds from `inputs`; None if the data alone fix them."""
+        return None
+
+    def inputs(self, observation: Observation) -> list[FamilyInput]:
+        """What `bounds_function` reads; a copula family's reads the linear predictor first."""
+        return []
+
+    def start(
+        self, observation: Observation, weights: Floats, centre: float, spread: float
+    ) -> Start:
+        """Where a search begins. The index is added to a rough value of an outcome that has units,
+        whose mean is `centre` and whose standard deviation is `spread`."""
+        index = np.zeros(len(weights))
+        if observation.level is not None and not self.has_units:
+            index += ndtri(share_of_successes(observation.level, weights))
+        return Start(index, np.empty(0))
+
+    # And back, from latent values to data.
+
+    @abstractmethod
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
+        """The outcome's columns, given latent values of shape (dimensions, rows)."""
 
     def at_level(self, level: int, n_rows: int) -> list[Column]:
         """The outcome's columns, were every row to have this label."""
@@ -131,18 +241,21 @@ class Family(ABC):
 
     def counts(self, observation: Observation) -> dict[str, Mask]:
         """Kinds of row worth counting in the summary."""
-        if self.labels is not None and observation.level is not None:
-            return {}
-        if observation.has_kind("exact").all():
+        exact = observation.has_kind("exact")
+        if self.support is not Support.CONTINUOUS or exact.all():
             return {}
         left, right = np.isinf(observation.lower), np.isinf(observation.upper)
-        exact = observation.has_kind("exact")
         return {
             "uncensored": exact,
             "left-censored": left & ~right,
             "right-censored": right & ~left,
             "in an interval": ~(exact | left | right),
         }
+
+
+def share_of_successes(level: Integers, weights: Floats) -> float:
+    """The weighted mean of a binary outcome, strictly between 0 and 1."""
+    return float(np.clip(np.average(level, weights=weights), _LEAST_SHARE, 1 - _LEAST_SHARE))
 
 
 def read_limits(limits: tuple[Limit, Limit], table: Table) -> tuple[Floats, Floats]:

@@ -8,7 +8,8 @@ from skcmp._common import Floats, Mask, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import FRACTION, Family, Observation, read_limits
+from skcmp.equations._family import Family, Marginal, read_limits
+from skcmp.equations._observation import FRACTION, Observation
 
 
 class FractionalFamily(Family):
@@ -19,7 +20,7 @@ class FractionalFamily(Family):
         share = read_share(table[self.columns[0]])
         return Observation.of_one_form(FRACTION, *read_limits((None, None), table), share=share)
 
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         return [Column(self.columns[0], (latent[0] > 0).astype(np.float64))]
 
     def counts(self, observation: Observation) -> dict[str, Mask]:

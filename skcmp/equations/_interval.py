@@ -8,14 +8,15 @@ from skcmp._common import Floats, Mask
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import Family, Observation, read_limits
+from skcmp.equations._family import Family, Marginal, read_limits
+from skcmp.equations._observation import Observation
 
 
 class IntervalFamily(Family):
     def observe(self, table: Table) -> Observation:
         return Observation.between(*read_interval(self.columns, table))
 
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         return [Column(name, latent[0]) for name in self.columns]
 
 

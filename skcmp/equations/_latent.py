@@ -9,14 +9,15 @@ from skcmp._data.column import Column
 from skcmp._data.expression import split_formula
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import BOX, Family, Observation, read_limits
+from skcmp.equations._family import Family, Marginal, read_limits
+from skcmp.equations._observation import BOX, Observation
 
 
 class LatentFamily(Family):
     def observe(self, table: Table) -> Observation:
         return Observation.of_one_form(BOX, *read_limits((None, None), table))
 
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         return []
 
 

@@ -6,7 +6,8 @@ from skcmp._common import Floats
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import EXACT, Family, Observation
+from skcmp.equations._family import Family, Marginal
+from skcmp.equations._observation import EXACT, Observation
 
 
 class LinearFamily(Family):
@@ -16,7 +17,7 @@ class LinearFamily(Family):
         values = table[self.columns[0]].numbers()
         return Observation.of_one_form(EXACT, values, values)
 
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         return [Column(self.columns[0], latent[0])]
 
 
@@ -38,6 +39,7 @@ class Linear(Equation):
     """
 
     _title = "linear"
+    _is_linear = True
 
     def _learn(self, table: Table) -> Family:
         return LinearFamily(columns=self._outcomes, dimensions=self._dimension(None))

@@ -8,24 +8,25 @@ from skcmp._common import Floats, Mask, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import BOX, CUTS, EXACT, FRACTION, Family, Observation, read_limits
+from skcmp.equations._family import Family, Marginal, read_limits
 from skcmp.equations._fractional import FractionalFamily, read_share
 from skcmp.equations._interval import read_interval
-from skcmp.equations._ordered import OrderedFamily, ordered_labels
+from skcmp.equations._observation import BOX, CUTS, EXACT, FRACTION, Observation
+from skcmp.equations._ordered import FamilyWithCuts, OrderedFamily, ordered_labels
 from skcmp.equations._probit import learn_binary
 
 _CODES = _OUT, _EXACT, _LEFT, _RIGHT, _BINARY, _ORDERED, _INTERVAL, _SHARE = 0, 1, 2, 3, 4, 5, 7, 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MixedFamily(Family):
+class MixedFamily(FamilyWithCuts):
     indicator: str
-    ordered: np.ndarray
+    ordered_labels: np.ndarray
     quasi: bool
 
     @property
     def n_cuts(self) -> int:
-        return max(len(self.ordered) - 1, 0)
+        return max(len(self.ordered_labels) - 1, 0)
 
     def observe(self, table: Table) -> Observation:
         code, column = table[self.indicator].numbers(), table[self.columns[0]]
@@ -42,17 +43,21 @@ class MixedFamily(Family):
         if len(rows := np.flatnonzero(code == _INTERVAL)):
             lower[rows], upper[rows] = read_interval(self.columns, table.take(rows))
         level, share = np.full(table.n_rows, -1), np.zeros(table.n_rows)
-        level[code == _ORDERED] = column.take(np.flatnonzero(code == _ORDERED)).encode(self.ordered)
+        level[code == _ORDERED] = column.take(np.flatnonzero(code == _ORDERED)).encode(
+            self.ordered_labels
+        )
         share[code == _SHARE] = read_share(column.take(np.flatnonzero(code == _SHARE)))
         form = np.select([code == _ORDERED, code == _SHARE, lower != upper], [2, 3, 1], 0)
         return Observation((EXACT, BOX, CUTS, FRACTION), form, lower, upper, level, share)
 
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         code = table[self.indicator].numbers()
         values = np.where(np.isin(code, (_BINARY, _SHARE)), latent[0] > 0, latent[0])
         if self.n_cuts:
             values = np.where(
-                code == _ORDERED, self.ordered[np.searchsorted(cuts, latent[0])], values
+                code == _ORDERED,
+                self.ordered_labels[np.searchsorted(marginal.parameters, latent[0])],
+                values,
             )
         return [Column(name, values) for name in self.columns]
 
@@ -124,6 +129,6 @@ class Mixed(Equation):
             columns=columns,
             dimensions=self._dimension(None if codes & {_EXACT, _LEFT, _RIGHT, _INTERVAL} else 1.0),
             indicator=self.indicator,
-            ordered=ordered,
+            ordered_labels=ordered,
             quasi=_SHARE in codes,
         )

@@ -9,7 +9,8 @@ from skcmp._common import Floats, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import BOX, Dimension, Family, Observation
+from skcmp.equations._family import Dimension, Family, Marginal
+from skcmp.equations._observation import BOX, Observation
 
 _EDGES = np.array([-np.inf, 0.0, np.inf])
 
@@ -20,7 +21,7 @@ class BinaryFamily(Family):
         level = table[self.columns[0]].encode(self.labels)
         return Observation.of_one_form(BOX, _EDGES[level], _EDGES[1:][level], level)
 
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         assert self.labels is not None
         return [Column.of_labels(self.columns[0], self.labels, (latent[0] > 0).astype(np.intp))]
 
@@ -66,6 +67,7 @@ class Probit(Equation):
     """
 
     _title = "probit"
+    _has_labels = True
 
     def _learn(self, table: Table) -> Family:
         return learn_binary(table[self._outcomes[0]], self._dimension(1.0))

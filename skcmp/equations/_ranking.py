@@ -16,12 +16,15 @@ from skcmp.equations._alternatives import (
     differences,
     distinct_rows,
 )
-from skcmp.equations._family import Family, Form, Observation
+from skcmp.equations._family import Family, Marginal
+from skcmp.equations._observation import Form, Observation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RankingFamily(AlternativesFamily):
     reverse: bool
+
+    is_ranking = True
 
     def observe(self, table: Table) -> Observation:
         ranks = np.array([table[name].numbers() for name in self.columns])
@@ -51,7 +54,7 @@ class RankingFamily(AlternativesFamily):
             maps.append(differences(pairs, len(tier)))
         return Form("box", tuple(maps))
 
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         available = self.availability(table)
         ranks = rankdata(np.where(available, -latent if self.reverse else latent, np.inf), axis=0)
         ranks = np.where(available, ranks, np.nan)

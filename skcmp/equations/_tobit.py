@@ -8,21 +8,27 @@ from skcmp._common import Floats
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation, check_limits
-from skcmp.equations._family import Family, Limit, Observation, read_limits
+from skcmp.equations._family import Family, Limit, Marginal, read_limits
+from skcmp.equations._observation import Observation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CensoredFamily(Family):
-    censoring: tuple[Limit, Limit]
+    left: Limit
+    right: Limit
 
     shows_latent = True
+
+    @property
+    def censoring(self) -> tuple[Limit, Limit]:
+        return self.left, self.right
 
     def limits(self, table: Table) -> tuple[Floats, Floats]:
         left, right = read_limits(self.censoring, table)
         if count := np.count_nonzero(left >= right):
             raise ValueError(
-                f"For {self.columns[0]!r}, left={self.censoring[0]!r} is not below "
-                f"right={self.censoring[1]!r} on {count:,} rows."
+                f"For {self.columns[0]!r}, left={self.left!r} is not below "
+                f"right={self.right!r} on {count:,} rows."
             )
         return left, right
 
@@ -39,7 +45,7 @@ class CensoredFamily(Family):
             np.where(at_right, np.inf, np.where(at_left, left, values)),
         )
 
-    def realise(self, latent: Floats, cuts: Floats, table: Table) -> list[Column]:
+    def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         return [Column(self.columns[0], np.clip(latent[0], *self.limits(table)))]
 
 
@@ -75,5 +81,6 @@ class Tobit(Equation):
         return CensoredFamily(
             columns=self._outcomes,
             dimensions=self._dimension(None),
-            censoring=(self.left, self.right),
+            left=self.left,
+            right=self.right,
         )

@@ -10,7 +10,8 @@ from skcmp import GeneralCMP
 from skcmp._data.column import Column
 from skcmp.equations import Interval, Probit
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import Family, Observation
+from skcmp.equations._family import Family
+from skcmp.equations._observation import Observation
 from support.assertions import assert_same_fit
 
 
@@ -19,7 +20,7 @@ class RoundedFamily(Family):
         values = table[self.columns[0]].numbers()
         return Observation.between(values - 0.5, values + 0.5)
 
-    def realise(self, latent, cuts, table):
+    def realise(self, latent, marginal, table):
         return [Column(self.columns[0], latent[0].round())]
 
 
