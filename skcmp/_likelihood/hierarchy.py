@@ -13,29 +13,41 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Floats, Integers
+from skcmp._parameters.covariance import CovarianceStructure
 
 
 @dataclass(frozen=True, eq=False)
 class EffectCovariance:
-    """`positions` holds each effect's log sd, then atanh of the correlation for `pairs` (2, p)."""
+    """The covariance of one level's effects, through its Cholesky factor."""
 
-    size: int
-    pairs: Integers
-    positions: Integers
+    structure: CovarianceStructure
+
+    @property
+    def size(self) -> int:
+        return len(self.structure.names)
+
+    @property
+    def positions(self) -> Integers:
+        return self.structure.positions
 
     def root(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """L (size, size), and its derivatives by the parameters, (positions, size, size)."""
-        values = parameters[self.positions]
-        sd, rho = np.exp(values[: self.size])[:, None], np.tanh(values[self.size :])
-        correlation = np.eye(self.size)
-        correlation[self.pairs[0], self.pairs[1]] = correlation[self.pairs[1], self.pairs[0]] = rho
-        factor = np.linalg.cholesky(correlation)
-        inverse = np.linalg.inv(factor)
-        slopes = [np.eye(self.size)[:, [k]] * sd * factor for k in range(self.size)]
-        for (i, j), value in zip(self.pairs.T, rho, strict=True):
-            change = np.outer(inverse[:, i], inverse[:, j]) * (1 - value**2)
-            slopes.append(sd * (factor @ (np.tril(change + change.T) - np.diag(np.diag(change)))))
-        return sd * factor, np.array(slopes)
+        """L (size, size), and its derivatives by the parameters, (positions, size, size).
+
+        With R = F F', a change dR moves F by F low(F^-1 dR F^-T), where `low` takes the lower
+        triangle and halves the diagonal (Murray 2016).
+        """
+        structure, size = self.structure, self.size
+        sd, values = structure.from_working(parameters[self.positions])
+        factor = np.linalg.cholesky(structure.assemble(structure.correlations(values)))
+        root = sd[:, None] * factor
+        by_log_sd = np.eye(size)[:, :, None] * root
+        if not len(values):
+            return root, by_log_sd
+        first, second = np.linalg.inv(factor).T[structure.pairs]
+        change = first[:, :, None] * second[:, None, :]
+        low = np.tril(change + change.swapaxes(1, 2)) - change * np.eye(size)
+        by_value = structure.pull_back_to_working(values, (root @ low).reshape(len(low), -1))
+        return root, np.concatenate([by_log_sd, by_value.reshape(-1, size, size)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,6 @@ from skcmp._likelihood.likelihood import Likelihood
 from skcmp._model.blocks import BlockMaker
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
-from skcmp._parameters.layout import Covariance
 
 #: Rows in a chunk: enough to hide Python's overhead, few enough to share out and to stay in cache.
 _ROWS_BY_BOX_SIZE = (16_384, 16_384, 16_384, 2_048)
@@ -124,7 +123,7 @@ def _group_chunk(
         starts = np.searchsorted(firsts[depth + 1], firsts[depth])
         levels.append(
             Level(
-                _effect_covariance(level.covariance),
+                EffectCovariance(level.covariance),
                 ids,
                 parent,
                 grouping.weights[depth][ids],
@@ -137,9 +136,3 @@ def _group_chunk(
 
 def _starts(sorted_codes: Integers) -> Integers:
     return np.flatnonzero(np.diff(sorted_codes, prepend=-1))
-
-
-def _effect_covariance(covariance: Covariance) -> EffectCovariance:
-    pairs = covariance.pairs
-    positions = np.append(covariance.sd_positions, covariance.rho_positions[pairs[0], pairs[1]])
-    return EffectCovariance(len(covariance.names), pairs, positions)

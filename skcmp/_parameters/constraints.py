@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcmp._common import Floats, listing, nearest
-from skcmp._parameters.layout import CORRELATIONS, DEVIATIONS, Layout
+from skcmp._parameters.layout import CORRELATIONS, POSITIVE, Layout
 
 _NUMBER_OR_OPERATOR = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])|==?|[-+*/()]")
 _WORD = re.compile(r"`[^`]+`|[^\s=+*/-]+|\S")
@@ -123,14 +123,14 @@ def working_equalities(
 ) -> Equalities:
     """The user's constraints and an exchangeable structure's ties, on the working scale."""
     matrix, values, texts = parse_equalities(constraints, layout.spellings, layout.names)
-    deviations, correlations = layout.of_kind(*DEVIATIONS), layout.of_kind(*CORRELATIONS)
+    positive, correlations = layout.of_kind(*POSITIVE), layout.of_kind(*CORRELATIONS)
     for row, text in enumerate(texts):
         used = np.flatnonzero(matrix[row])
-        if not (deviations | correlations)[used].any():
+        if not (positive | correlations)[used].any():
             continue
         change = None
-        if deviations[used].all() or correlations[used].all():
-            change = _on_working_scale(matrix[row, used], values[row], deviations[used[0]])
+        if positive[used].all() or correlations[used].all():
+            change = _on_working_scale(matrix[row, used], values[row], positive[used[0]])
         if change is None:
             raise ValueError(
                 f"The constraint {text!r} is not possible. A sigma can be fixed above 0, and a "
@@ -144,16 +144,16 @@ def working_equalities(
     return Equalities(np.vstack([matrix, tied]), np.append(values, np.zeros(len(ties))), texts)
 
 
-def _on_working_scale(weights: Floats, value: float, deviation: bool) -> tuple[Any, float] | None:
+def _on_working_scale(weights: Floats, value: float, positive: bool) -> tuple[Any, float] | None:
     if len(weights) == 1:
         fixed = value / weights[0]
-        if deviation:
+        if positive:
             return (1.0, np.log(fixed)) if fixed > 0 else None
         return (1.0, np.arctanh(fixed)) if abs(fixed) < 1 else None
     if len(weights) != 2 or value != 0:
         return None
     ratio = -weights[1] / weights[0]
-    if deviation:
+    if positive:
         return ((1.0, -1.0), np.log(ratio)) if ratio > 0 else None
     return ((1.0, -ratio), 0.0) if abs(ratio) == 1 else None
 
