@@ -48,7 +48,7 @@ class Delta:
     """Standard errors from a fit's covariance; NaN without one, unless it is `required`."""
 
     def __init__(self, estimates: Estimates, required: bool = False) -> None:
-        size = len(estimates.values)
+        self.values, size = estimates.values, len(estimates.values)
         self.skipped = estimates.cov is None and not required
         self.cov = np.zeros((size, size)) if self.skipped else estimates.covariance()
         lost, flat = estimates.flagged(*_NO_ESTIMATE), estimates.flat
@@ -124,10 +124,10 @@ class Delta:
         for variance, vector in zip(variances, vectors.T, strict=True):
             if variance > 1e-13:
                 step = sign * _STEP_IN_STANDARD_ERRORS * np.sqrt(variance)
-                natural = distribution.natural.copy()
+                natural = self.values.copy()
                 natural[positions] += step * sd * vector
                 yield Direction(
-                    positions, distribution.perturbed(natural), (vector / sd / step)[:, None]
+                    positions, distribution.replay(natural), (vector / sd / step)[:, None]
                 )
 
 
@@ -138,11 +138,10 @@ def _spans(flat: Floats, cov: Floats, lost: Mask) -> bool:
 
 def _along_indices(distribution: LatentDistribution, sign: float) -> Iterator[Direction]:
     tape = distribution.tape
-    for key, (dimension, design) in list(tape.designs.items()):
-        step, finite = sign * _INDEX_STEP * tape.unit(dimension), np.isfinite(tape.indices[key])
+    for key, (dimension, positions, design, values) in list(tape.indices.items()):
+        step, finite = sign * _INDEX_STEP * tape.unit(dimension), np.isfinite(values)
         design = design if finite.all() else np.where(finite, design, 0.0)
-        positions = distribution.system.predictors[dimension].positions
-        yield Direction(positions, distribution.perturbed(shift=(key, step)), design / step)
+        yield Direction(positions, distribution.replay(shifts={key: step}), design / step)
 
 
 def _shares(values: Floats, distribution: LatentDistribution, weights: Floats) -> Floats:

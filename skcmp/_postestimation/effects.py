@@ -82,26 +82,27 @@ class Effects:
             return
         codes = (np.full(self.distribution.n_rows, code) for code in range(len(levels)))
         means = (
-            self._at(self.distribution.moving(Column.of_labels(name, levels, c))) for c in codes
+            self._at(self.distribution.with_columns(Column.of_labels(name, levels, c)))
+            for c in codes
         )
         base = next(means)
         yield from ((label, mean - base) for label, mean in zip(labels, means, strict=True))
 
     def _slope(self, name: str, feature: Feature) -> Linearised:
-        values = self.distribution.tables[0][name].numbers(allow_infinite=True)
+        values = self.distribution.tables.counterfactual[name].numbers(allow_infinite=True)
         step = np.full(len(values), _STEP * feature.sd)
         if feature.positive:
             step = np.where(values > 0, np.minimum(_STEP * values, step), step)
         column = Column(name, values)
         up, down = self._steps_short_of_jumps(column, *self._steps_within_knots(column, step))
-        above = self.distribution.moving(Column(name, values + up))
-        below = self.distribution.moving(Column(name, values - down))
+        above = self.distribution.with_columns(Column(name, values + up))
+        below = self.distribution.with_columns(Column(name, values - down))
         return self._difference(above, below, up + down)
 
     def _difference(
         self, above: LatentDistribution, below: LatentDistribution, width: Floats | float
     ) -> Linearised:
-        below.tape.plans = above.tape.plans
+        below.share_plans(above)
         return self._at(above, 1 / width) - self._at(below, 1 / width)
 
     def _steps_within_knots(self, column: Column, step: Floats) -> tuple[Floats, Floats]:
@@ -132,10 +133,10 @@ class Effects:
     def _terms(self, column: Column, pattern: re.Pattern[str]) -> Floats:
         """The values of the designs and conditions that read this column and match the pattern."""
         distribution, terms = (
-            self.distribution.moving(column),
+            self.distribution.with_columns(column),
             [np.empty((0, self.distribution.n_rows))],
         )
-        table = distribution.tables[0]
+        table = distribution.tables.counterfactual
 
         def matches(expression: Expression, known: set[str]) -> bool:
             reads = column.name in expression.columns and known >= set(expression.columns)
@@ -146,7 +147,7 @@ class Effects:
             for design in filter(None, [*designs, component.scale]):
                 whole = design.split is None or design.split in (*table.names, *distribution.pool)
                 if whole and matches(design.expression, {*table.names, *distribution.pool}):
-                    terms.append(distribution.matrix(design, table, "A margin"))
+                    terms.append(distribution.design_matrix(design, "A margin"))
             where = component.specification.where
             if where and matches(where, set(table.names)):
                 terms.append(1.0 * where.holds(table)[None])
@@ -170,7 +171,7 @@ class Effects:
         """The sum of b_j S_j, where the slopes S_j by the indices serve every plain column."""
         value, gradient = self._nothing.value.copy(), self._nothing.gradient.copy()
         for dimension, position in coefficients.items():
-            slope, coefficient = self._index_slope(dimension), self.distribution.natural[position]
+            slope, coefficient = self._index_slope(dimension), self.delta.values[position]
             value += coefficient * slope.value
             gradient += coefficient * slope.gradient
             gradient[..., position] += slope.value
@@ -179,6 +180,8 @@ class Effects:
     def _index_slope(self, dimension: int) -> Linearised:
         if dimension not in self._by_index:
             step = _STEP * self.distribution.tape.unit(dimension)
-            above, below = (self.distribution.nudging(dimension, own) for own in (step, -step))
+            above, below = (
+                self.distribution.with_index_shift(dimension, own) for own in (step, -step)
+            )
             self._by_index[dimension] = self._difference(above, below, 2 * step)
         return self._by_index[dimension]

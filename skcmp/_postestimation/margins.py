@@ -138,7 +138,7 @@ class Margins:
     ) -> dict[str, Feature]:
         if names is None:
             usual = {name for name, own in self.features.items() if not own.availability}
-            columns = dict.fromkeys([*self.table.names, *distribution.tables[0].names])
+            columns = dict.fromkeys([*self.table.names, *distribution.tables.counterfactual.names])
             names = [name for name in columns if name in usual - self._integrated_out]
         return {name: self._feature(name) for name in names}
 
@@ -156,7 +156,7 @@ class Margins:
                 constant_column(str(name), value, self._feature(str(name)), observed.n_rows, "at")
                 for name, value in values.items()
             ]
-            yield key, observed.moving(*columns)
+            yield key, observed.with_columns(*columns)
 
     def _at_mean(self, observed: LatentDistribution) -> LatentDistribution:
         """Numbers at their means and, as in Stata, categories' dummies at theirs."""

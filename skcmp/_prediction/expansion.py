@@ -15,9 +15,17 @@ from skcmp._model.system import Component
 from skcmp._prediction import quadrature
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Event, Restriction, Variable
-from skcmp._prediction.moments import RegionIntegral, add_up, conditional_normal, evaluate
+from skcmp._prediction.moments import (
+    Expectation,
+    RegionIntegral,
+    add_up,
+    conditional_normal,
+    evaluate,
+    log_probability,
+)
 from skcmp._prediction.plan import Plan, PlanStep
 from skcmp._prediction.region import Constraint, LatentMean, Region
+from skcmp._prediction.tables import Scenario
 from skcmp.equations._family import Limit, Marginal, read_limits
 from skcmp.equations._observation import Observation
 
@@ -38,13 +46,6 @@ class Integrand(NamedTuple):
     alternative: int = 0
 
 
-class Expectation(NamedTuple):
-    """For each row, a log probability (or density) and the mean of what was measured."""
-
-    log_mass: Floats
-    mean: Floats
-
-
 class Part(NamedTuple):
     """One equation of a step's variable: the only one, or one of its regimes."""
 
@@ -53,11 +54,11 @@ class Part(NamedTuple):
     component: Component
 
     @property
-    def factual(self) -> bool:
-        return self.step.factual
+    def scenario(self) -> Scenario:
+        return self.step.scenario
 
     def between(self, lower: Floats, upper: Floats, exact: bool = False) -> Constraint:
-        return Constraint(self.equation, self.factual, _ITSELF, lower, upper, exact)
+        return Constraint(self.equation, self.scenario, _ITSELF, lower, upper, exact)
 
     def tails(self, left: Floats, right: Floats) -> Iterator[tuple[Floats, Constraint]]:
         """Each limit that is finite on some row, and the condition of lying past it."""
@@ -116,10 +117,10 @@ class Expansion:
 
     def _sum(self, steps: list[PlanStep], rows: Mask) -> Expectation:
         distribution = self.distribution
-        zeros = [Column(name, np.zeros(distribution.n_rows)) for name in self.plan.solved]
-        regions: Iterable[Region] = [
-            Region(None, distribution.tables).assign(zeros, constant=True).select(rows)
-        ]
+        whole = Region(distribution.tables)
+        for column, dimension in self.plan.solved.items():
+            whole = whole.solving(column, dimension)
+        regions: Iterable[Region] = [whole.select(rows)]
         for step in steps:
             regions = self._split(regions, step, self._feeds(step, steps))
         terms: list[RegionIntegral] = []
@@ -128,8 +129,8 @@ class Expansion:
                 check_limit(
                     "combinations of outcomes in one prediction", count, "Put more outcomes in X."
                 )
-                terms += evaluate(distribution, region, self.plan.solved)
-            return Expectation(*add_up(terms, distribution.n_rows))
+                terms += evaluate(distribution, region)
+            return add_up(terms, distribution.n_rows)
 
     def _difference(self, first: Expectation, second: Expectation) -> Floats:
         """The relative difference on each row; NaN where neither has any mass."""
@@ -138,7 +139,7 @@ class Expansion:
             if self.integrand is None:
                 return error
             component = self.distribution.system.components[self.integrand.variable.members[0]]
-            unit = self.distribution.tape.units.get(int(component.dimensions[-1]), 0.0)
+            unit = self.distribution.tape.unit(int(component.dimensions[-1]))
             return np.fmax(error, np.abs(first.mean - second.mean) / (np.abs(second.mean) + unit))
 
     def _relevant_steps(self) -> list[PlanStep]:
@@ -187,7 +188,7 @@ class Expansion:
 
     def _regimes(self, region: Region, step: PlanStep) -> Iterator[tuple[Region, int]]:
         """Each equation of the variable, with the rows on which its `where` holds."""
-        members, factual, name = step.variable.members, step.factual, step.variable.name
+        members, scenario, name = step.variable.members, step.scenario, step.variable.name
         if len(members) == 1:
             yield region, members[0]
             return
@@ -197,8 +198,12 @@ class Expansion:
             raise ValueError(
                 f"The regimes of {name!r} are not told apart by other columns. Name one equation."
             )
-        region = self.distribution.complete(region, factual, columns, f"The regime of {name!r}")
-        masks = np.array([own.where.holds(region.tables[factual]) for own in regimes if own.where])
+        region = self.distribution.gaps.complete(
+            region, scenario, columns, f"The regime of {name!r}"
+        )
+        masks = np.array(
+            [own.where.holds(region.tables.of(scenario)) for own in regimes if own.where]
+        )
         if (stray := masks.sum(axis=0) != 1).any():
             raise ValueError(
                 f"On {stray.sum():,} rows, not exactly one of the equations "
@@ -213,13 +218,13 @@ class Expansion:
         """Condition on the outcome as `X` shows it."""
         component = part.component
         for column in component.family.columns:
-            region.tables[True].require(column, f"Conditioning on {component.name!r} (see given)")
-        present = component.specification.equation._present(region.tables[True])
-        self.distribution.lack(
+            region.tables.factual.require(column, f"Conditioning on {component.name!r} (see given)")
+        present = component.specification.equation._present(region.tables.factual)
+        self.distribution.gaps.lack(
             region.positions[~present], component.name, "Conditioning (see given)"
         )
         if len(region := region.select(present)):
-            yield from self._observe(region, part, component.family.observe(region.tables[True]))
+            yield from self._observe(region, part, component.family.observe(region.tables.factual))
 
     def _observe(self, region: Region, part: Part, observation: Observation) -> Iterator[Region]:
         """The cell split by the forms of an observation, under its bounds."""
@@ -237,7 +242,7 @@ class Expansion:
 
     def _bounds(self, component: Component, observation: Observation) -> tuple[Floats, Floats]:
         """An observation's bounds, with the cuts filled in."""
-        marginal = Marginal(self.distribution.read(component.parameters))
+        marginal = Marginal(self.distribution.tape[component.parameters])
         return component.family.bounds(observation, marginal)[:2]
 
     def _shares(self, region: Region, part: Part, share: Floats) -> Iterator[Region]:
@@ -248,8 +253,7 @@ class Expansion:
             yield side.weigh(np.log(weight) + before - self._log_mass(side)).select(weight > 0)
 
     def _log_mass(self, region: Region) -> Floats:
-        terms = list(evaluate(self.distribution, region, self.plan.solved))
-        return add_up(terms, self.distribution.n_rows)[0][region.positions]
+        return log_probability(self.distribution, region, region.constraints)
 
     def _restriction(self, part: Part) -> Restriction:
         """What the event says, with a share's label and the truncation limits as ranges."""
@@ -278,14 +282,14 @@ class Expansion:
         outcome = part.component.family
         assert outcome.labels is not None
         for level, label in enumerate(outcome.labels.tolist()):
-            own = region.select(outcome.possible(level, region.tables[part.factual]))
+            own = region.select(outcome.possible(level, region.tables.of(part.scenario)))
             if not len(own) or (labels is not None and label not in labels):
                 continue
             columns = outcome.at_level(level, len(own)) if feeds else []
             if feeds and not columns:
                 raise _cannot_integrate(part)
-            observation = outcome.observe_level(level, own.tables[part.factual])
-            yield from self._observe(own.assign(columns, constant=True), part, observation)
+            observation = outcome.observe_level(level, own.tables.of(part.scenario))
+            yield from self._observe(own.with_constants(*columns), part, observation)
 
     def _ranks(self, region: Region, part: Part, restriction: Restriction) -> Iterator[Region]:
         outcome, ranks = part.component.family, dict(restriction.ranks)
@@ -294,19 +298,19 @@ class Expansion:
                 f"Give the ranks of {part.component.name!r} once, and without its best alternative."
             )
         columns = [Column(c, np.full(len(region), ranks.get(c, np.nan))) for c in outcome.columns]
-        region = region.assign(columns, constant=True)
+        region = region.with_constants(*columns)
         for level, column in enumerate(outcome.columns):
             if column in ranks:
-                region = region.select(outcome.possible(level, region.tables[part.factual]))
+                region = region.select(outcome.possible(level, region.tables.of(part.scenario)))
         if len(region):
-            yield from self._observe(region, part, outcome.observe(region.tables[part.factual]))
+            yield from self._observe(region, part, outcome.observe(region.tables.of(part.scenario)))
 
     def _point(self, region: Region, part: Part, point: float) -> Iterator[Region]:
         """One value of a continuous outcome: a mass at a limit, or else only a condition."""
         outcome, variable = part.component.family, part.step.variable
         values = np.full(len(region), point)
-        region = region.assign([Column(name, values) for name in outcome.columns], constant=True)
-        table = region.tables[part.factual]
+        region = region.with_constants(*(Column(name, values) for name in outcome.columns))
+        table = region.tables.of(part.scenario)
         left, right = outcome.limits(table)
         inside = (left < values) & (values < right)
         is_given = self.plan.given.get(variable, Restriction()).point is not None
@@ -324,16 +328,12 @@ class Expansion:
         outcome = part.component.family
         if not outcome.shows_latent:
             raise _cannot_integrate(part)
-        for limit, beyond in part.tails(*outcome.limits(region.tables[part.factual])):
-            yield region.assign([Column(outcome.columns[0], limit)], constant=False).constrain(
-                beyond
-            )
-        latent = LatentMean(part.component.dimensions[0], part.factual)
-        for own, mean, sd in conditional_normal(
-            self.distribution, region, latent, self.plan.solved
-        ):
-            left, right = outcome.limits(own.tables[part.factual])
-            lower, upper = restriction.bounds(own.tables[part.factual])
+        for limit, beyond in part.tails(*outcome.limits(region.tables.of(part.scenario))):
+            yield region.with_values(Column(outcome.columns[0], limit)).constrain(beyond)
+        latent = LatentMean(part.component.dimensions[0], part.scenario)
+        for own, mean, sd in conditional_normal(self.distribution, region, latent):
+            left, right = outcome.limits(own.tables.of(part.scenario))
+            lower, upper = restriction.bounds(own.tables.of(part.scenario))
             lower, upper = np.maximum(lower, left), np.minimum(upper, right)
             yield from self._nodes(own, part, *quadrature.likely_range(mean, sd, lower, upper))
 
@@ -344,7 +344,7 @@ class Expansion:
             piece = np.maximum(lower, start), np.minimum(upper, end)
             for rows, values, log_weight in quadrature.batches(*piece, self.n_nodes):
                 spread = region.take(rows).weigh(log_weight)
-                spread = spread.assign([Column(name, values)], constant=False)
+                spread = spread.with_values(Column(name, values))
                 yield spread.constrain(part.between(values, values, exact=True))
 
     def _measure(self, region: Region, part: Part) -> Iterator[Region]:
@@ -353,11 +353,11 @@ class Expansion:
         if integrand is None or not self._measures(part.step) or not len(region):
             yield region
             return
-        latent = LatentMean(int(component.dimensions[integrand.alternative]), part.factual)
+        latent = LatentMean(int(component.dimensions[integrand.alternative]), part.scenario)
         if integrand.clip is None and not integrand.observed:
             yield replace(region, value=latent)
             return
-        table = region.tables[part.factual]
+        table = region.tables.of(part.scenario)
         limits = (
             read_limits(integrand.clip, table) if integrand.clip else component.family.limits(table)
         )
@@ -371,7 +371,7 @@ class Expansion:
 def _narrow(region: Region, part: Part, restriction: Restriction) -> Region:
     if not restriction.ranges:
         return region
-    return region.constrain(part.between(*restriction.bounds(region.tables[part.factual])))
+    return region.constrain(part.between(*restriction.bounds(region.tables.of(part.scenario))))
 
 
 def _cannot_integrate(part: Part) -> ValueError:

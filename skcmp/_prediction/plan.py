@@ -16,6 +16,7 @@ from skcmp._common import listing
 from skcmp._model.specification import latent_closure
 from skcmp._model.system import System
 from skcmp._prediction.events import Event, Variable, find_variable, parse_event, variable_of_column
+from skcmp._prediction.tables import Scenario
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class PlanStep:
     conditioned: bool
     parents: frozenset[Variable]
     factual: bool
+
+    @property
+    def scenario(self) -> Scenario:
+        return Scenario.FACTUAL if self.factual else Scenario.COUNTERFACTUAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +89,16 @@ def parents_of(system: System, variable: Variable) -> set[Variable]:
         for c in columns_read(system, variable)
         if c in system.modelled
     }
+
+
+def depends_on(system: System, variable: Variable, column: str) -> bool:
+    """Whether the column moves the variable, directly or through other outcomes."""
+    causes, pending = {variable}, [variable]
+    while pending:
+        new = parents_of(system, pending.pop()) - causes
+        causes |= new
+        pending += new
+    return any(column in columns_read(system, cause) for cause in causes)
 
 
 def endogenous_regressors(

@@ -1,7 +1,8 @@
-"""One term of a prediction's sum: some rows, values for drawn outcomes, and a box."""
+"""One term of a prediction's sum: some rows, values for integrated outcomes, and a box."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -9,84 +10,117 @@ import numpy as np
 
 from skcmp._common import Floats, Integers, Mask
 from skcmp._data.column import Column
-from skcmp._data.table import Table
+from skcmp._prediction.tables import Scenario, Tables
 
 
 class Constraint(NamedTuple):
-    """``lower <= transform @ y* <= upper`` for an equation's latent outcomes, in one world."""
+    """``lower <= transform @ y* <= upper`` for one equation's latent variables.
+
+    The bounds are (rows,), and serve each row of `transform`. They are equal if it is `exact`.
+    """
 
     equation: int
-    factual: bool
+    scenario: Scenario
     transform: Floats
     lower: Floats
     upper: Floats
     exact: bool = False
 
+    @property
+    def binds(self) -> bool:
+        """Whether it rules anything out."""
+        bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
+        return bool(len(self.transform) and bounded)
+
+    def take(self, places: Integers) -> Constraint:
+        return self._replace(lower=self.lower[places], upper=self.upper[places])
+
 
 class LatentMean(NamedTuple):
-    """A latent outcome whose mean is wanted."""
+    """A latent variable whose mean is wanted."""
 
     dimension: int
-    factual: bool
+    scenario: Scenario
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A cell adds ``exp(log_weight)`` times its box's probability to each of its rows.
+    """A region adds ``exp(log_weight)`` times its box's probability to each of its rows.
 
     Attributes
     ----------
-    rows : positions in X, or None for all; under quadrature a row comes several times.
-    tables : the rows' data as predicted for, and as observed.
-    assigned : the columns that were set: to one value for all rows, or (None) to many.
-    value : what is averaged: a number for each row, or a latent outcome.
+    tables : the rows' data, with the values that the region gives to outcomes.
+    rows : positions in `X`, or None for all; under quadrature a row comes several times.
+    constraints : the box.
+    constants : the outcomes that were set to one value on all rows, as columns of one row.
+    varying : the outcomes that were set to a value for each row.
+    solved : the linear outcomes that the reduced form integrates out, with their dimensions.
+    value : what is averaged: a number for each row, or a latent variable.
     """
 
-    rows: Integers | None
-    tables: tuple[Table, Table]
+    tables: Tables
+    rows: Integers | None = None
     log_weight: Floats | None = None
     constraints: tuple[Constraint, ...] = ()
-    assigned: dict[str, Column | None] = field(default_factory=dict)
+    constants: Mapping[str, Column] = field(default_factory=dict)
+    varying: frozenset[str] = frozenset()
+    solved: Mapping[str, int] = field(default_factory=dict)
     value: Floats | LatentMean | None = None
 
     def __len__(self) -> int:
-        return self.tables[0].n_rows
+        return self.tables.factual.n_rows
 
     @property
     def positions(self) -> Integers:
+        """The rows' positions in `X`."""
         return np.arange(len(self)) if self.rows is None else self.rows
 
     def select(self, mask: Mask) -> Region:
         return self if mask.all() else self.take(np.flatnonzero(mask))
 
     def take(self, places: Integers) -> Region:
-        return Region(
-            self.positions[places],
-            (self.tables[0].take(places), self.tables[1].take(places)),
-            None if self.log_weight is None else self.log_weight[places],
-            tuple(
-                c._replace(lower=c.lower[places], upper=c.upper[places]) for c in self.constraints
-            ),
-            self.assigned,
-            self.value[places] if isinstance(self.value, np.ndarray) else self.value,
+        return replace(
+            self,
+            tables=self.tables.take(places),
+            rows=self.positions[places],
+            log_weight=None if self.log_weight is None else self.log_weight[places],
+            constraints=tuple(constraint.take(places) for constraint in self.constraints),
+            value=self.value[places] if isinstance(self.value, np.ndarray) else self.value,
         )
 
-    def assign(self, columns: list[Column], constant: bool) -> Region:
+    def with_constants(self, *columns: Column) -> Region:
+        """Set outcomes that have the same value on every row."""
         if not columns or not len(self):
             return self
         first = np.zeros(1, dtype=np.intp)
-        assigned = {column.name: column.take(first) if constant else None for column in columns}
-        tables = (self.tables[0].assign(*columns), self.tables[1].assign(*columns))
-        return replace(self, tables=tables, assigned=self.assigned | assigned)
-
-    def weigh(self, log_weight: Floats) -> Region:
+        constants = {column.name: column.take(first) for column in columns}
         return replace(
-            self, log_weight=log_weight if self.log_weight is None else self.log_weight + log_weight
+            self,
+            tables=self.tables.assign(*columns),
+            constants={**self.constants, **constants},
+            varying=self.varying.difference(constants),
         )
 
+    def with_values(self, *columns: Column) -> Region:
+        """Set outcomes that have a value for each row."""
+        varying = self.varying.union(column.name for column in columns)
+        return replace(self, tables=self.tables.assign(*columns), varying=varying)
+
+    def solving(self, column: str, dimension: int) -> Region:
+        """Move a linear outcome out of the indices, by setting it to 0, and into ``G y*``."""
+        region = self.with_constants(Column(column, np.zeros(len(self))))
+        return replace(region, solved={**self.solved, column: dimension})
+
+    def weigh(self, log_weight: Floats) -> Region:
+        if self.log_weight is not None:
+            log_weight = self.log_weight + log_weight
+        return replace(self, log_weight=log_weight)
+
     def constrain(self, new: Constraint) -> Region:
-        """Add a constraint, or narrow the last if it is on the same latent outcome; rows for which
-        that leaves nothing go."""
+        """Add a constraint, or narrow the last if it is on the same latent variable.
+
+        Rows for which that leaves nothing go.
+        """
         kept = self.constraints
         if kept and kept[-1].equation == new.equation:
             kept, old = kept[:-1], kept[-1]

@@ -12,10 +12,12 @@ from skcmp._common import Floats, Integers, Mask
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp._model.grouping import group_rows
-from skcmp._prediction.distribution import Coordinates, LatentDistribution, Model
+from skcmp._prediction.distribution import LatentDistribution, Model
 from skcmp._prediction.events import Variable, variable_of_column
+from skcmp._prediction.joint import Coordinates, JointNormal
 from skcmp._prediction.plan import plan_for
 from skcmp._prediction.region import Region
+from skcmp._prediction.tables import Scenario
 from skcmp.equations._family import Marginal, read_limits
 
 _MOST_ROUNDS = 40
@@ -72,7 +74,7 @@ class _Draw:
             root @ rng.standard_normal((len(root), table.n_rows))
         )
         self.region, self.sampled = (
-            Region(None, self.distribution.tables),
+            Region(self.distribution.tables),
             np.ones(table.n_rows, dtype=bool),
         )
         self.inside: dict[int, Mask] = {}
@@ -80,7 +82,7 @@ class _Draw:
             dict.fromkeys(variable_of_column(system, column) for column in system.modelled)
         )
         for step in plan_for(system, variables, [], {}, table.names).steps:
-            self.region = self.region.assign(self._variable(step.variable), constant=False)
+            self.region = self.region.with_values(*self._variable(step.variable))
         for k, inside in self.inside.items():
             self.sampled &= inside | ~self._seen(k) | self.distribution.unknown
 
@@ -101,33 +103,34 @@ class _Draw:
         component, region = self.system.components[k], self.region.select(rows)
         latent = np.zeros((len(component.dimensions), len(region)))
         for a, j in enumerate(component.dimensions):
-            offered = component.family.possible(a, region.tables[0])
+            offered = component.family.possible(a, region.tables.counterfactual)
             if offered.any():
                 latent[a, offered] = self._latent(j, region.select(offered))
         if (limits := component.specification.equation.truncation) is not None:
-            lower, upper = read_limits(limits, region.tables[0])
+            lower, upper = read_limits(limits, region.tables.counterfactual)
             self.inside[k] = np.ones(len(rows), dtype=bool)
             self.inside[k][rows] = (lower < latent[0]) & (latent[0] < upper)
         return component.family.realise(
-            latent, Marginal(self.distribution.natural[component.parameters]), region.tables[0]
+            latent,
+            Marginal(self.distribution.tape[component.parameters]),
+            region.tables.counterfactual,
         )
 
     def _latent(self, dimension: int, region: Region) -> Floats:
         distribution, values = self.distribution, np.zeros(self.distribution.n_rows)
-        reduced = distribution.reduced(
-            [Coordinates(False, np.eye(len(self.system.predictors))[[dimension]])], {}
-        )
-        _, transform, used = reduced[0]
+        scenario = Scenario.COUNTERFACTUAL
+        joint = JointNormal(distribution, [Coordinates.of_dimension(dimension, scenario)], {})
+        used = joint.blocks[0].columns
         effects = [effect for level in self.system.levels for effect in level.effects]
-        for part, errors in distribution.by_variant(region, reduced):
-            rows, total = part.positions, distribution.means(part, reduced)[0]
+        for part, errors in joint.by_variant(region):
+            rows, total = part.positions, joint.mean(part)[0]
             for j in used:
-                error = distribution.scale(j, False, part) * self.errors[errors[j], rows]
-                total += transform[0, j] * error
+                error = distribution.scale(j, scenario, part) * self.errors[errors[j], rows]
+                total += used[j] * error
             for effect, draws in zip(effects, self.effects, strict=True):
                 if effect.dimension in used:
-                    shift = distribution.regressor(effect, False, part) * draws[rows]
-                    total += transform[0, effect.dimension] * shift
+                    shift = distribution.effect_regressor(effect, scenario, part) * draws[rows]
+                    total += used[effect.dimension] * shift
             values[rows] = total
         return values[region.positions]
 
@@ -137,10 +140,10 @@ class _Draw:
         regimes = len(self.system.modelled[own.outcomes[0]]) > 1
         if own.where is None or not (regimes or self.system.modelling(own.where_columns) - {k}):
             return np.ones(len(self.region), dtype=bool)
-        return own.where.holds(self.region.tables[0])
+        return own.where.holds(self.region.tables.counterfactual)
 
     def outcomes(self) -> dict[str, Column]:
-        table, answer = self.region.tables[0], {}
+        table, answer = self.region.tables.counterfactual, {}
         for name, members in self.system.modelled.items():
             if name in table:
                 seen = np.any([self._seen(k) for k in members], axis=0) & ~self.distribution.unknown
