@@ -59,7 +59,7 @@ OWN_OPTIONS = {
     "IVTobit": "endogenous instruments left right method fit_intercept",
     "ExtendedProbit": "features endogenous treatment selection interact pocorrelation "
     "random_effects fit_intercept",
-    "GeneralCMP": "equations quadrature_points re_draws level_weights",
+    "GeneralCMP": "equations quadrature_points re_draws level_weights target",
 }
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from skcmp._common import Mask
 from skcmp._estimation.results import Results
+from skcmp._estimators.inputs import Inputs
 
 
 def public_attributes(results: Results) -> dict[str, Any]:
@@ -41,12 +42,16 @@ def _estimated_pairs(results: Results) -> Mask:
     return errors.known & np.array([*estimated, True])[errors.rho_positions]
 
 
-def linear_attributes(
-    results: Results, targets: tuple[int, ...], columns: list[str], flat: bool
-) -> dict[str, Any]:
-    """`coef_` and `intercept_`, if every term of the targets is a column of X."""
-    system, places = results.system, {column: place for place, column in enumerate(columns)}
-    predictors = [system.predictors[j] for k in targets for j in system.components[k].dimensions]
+def linear_attributes(results: Results, inputs: Inputs, flat: bool) -> dict[str, Any]:
+    """`coef_` and `intercept_` of what is predicted, if every term of that is a column of X."""
+    system, columns = results.system, inputs.columns
+    places = {column: place for place, column in enumerate(columns)}
+    predictors = [
+        system.predictors[j]
+        for variable in inputs.predicted(system)
+        for k in variable.members
+        for j in system.components[k].dimensions
+    ]
     coef, intercept = np.zeros((len(predictors), len(columns))), np.zeros(len(predictors))
     for row, index in enumerate(predictors):
         plain = [term.plain and term.name in places for term in index.design.terms]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -16,7 +16,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skcmp._common import Floats, listing
-from skcmp._data.column import Column
 from skcmp._data.table import Table, read_features, read_targets, read_vector
 from skcmp._estimation.maximum_likelihood import maximum_likelihood
 from skcmp._estimation.results import Results, prediction_model
@@ -24,29 +23,47 @@ from skcmp._estimation.vcov import VcovEstimator
 from skcmp._estimators.attributes import linear_attributes, public_attributes
 from skcmp._estimators.callbacks import CallbackProgress, CallbackSupportMixin, with_callbacks
 from skcmp._estimators.documentation import complete_docstring
-from skcmp._model.build import learn_system
+from skcmp._estimators.inputs import Inputs, find_targets
+from skcmp._estimators.nesting import with_nested_keywords
+from skcmp._estimators.reading import (
+    Columns,
+    column_names,
+    named_columns,
+    read_like_fit,
+    read_row_values,
+    read_row_weights,
+    renamed,
+    row_index,
+    warn_of_misspelling,
+)
+from skcmp._model.build import learn_system, read_sample
 from skcmp._model.sample import Sample
+from skcmp._model.specification import specify
 from skcmp._model.system import System
 from skcmp._model.weights import Weights, check_weights
 from skcmp._options import Options
 from skcmp._parallel.workers import one_thread
-from skcmp._postestimation.features import Feature, describe_features
+from skcmp._postestimation.features import describe_features
 from skcmp._prediction.distribution import Model
 from skcmp._reporting.findings import Finding, announce
 from skcmp._reporting.progress import Progress
 from skcmp.equations._equation import Equation
 
+__all__ = ["SystemEstimator", "Training", "read_weights", "row_index"]
+
+#: Attributes that some fits lack, and that a refit must therefore not inherit.
+_OPTIONAL_ATTRIBUTES = ("coef_", "intercept_", "feature_names_in_")
+
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
-    """The training data's columns. `outcomes` is None where there was no y, and `targets` are the
-    positions of the equations that are predicted and scored by default."""
+class Training:
+    """The arguments of `fit`, read and checked."""
 
-    columns: list[str]
-    named: bool
-    outcomes: list[str] | None
-    targets: tuple[int, ...]
-    features: dict[str, Feature]
+    options: Options
+    system: System
+    sample: Sample
+    vcov: VcovEstimator
+    inputs: Inputs
 
 
 class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
@@ -55,7 +72,6 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
     __metadata_request__fit: ClassVar = {"clusters": True, "strata": True}
 
     n_jobs: int | None
-    weight_type: str
     _model: Model
     _inputs: Inputs
     _results: Results
@@ -67,39 +83,50 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
 
     def _store_shared_options(self, arguments: dict[str, Any]) -> None:
         """Keep the constructor's arguments that are options of every estimator, as they are."""
-        self.__dict__.update(
-            {own.name: arguments[own.name] for own in fields(Options) if own.name in arguments}
-        )
+        for option in fields(Options):
+            if option.name in arguments:
+                setattr(self, option.name, arguments[option.name])
+
+    def set_params(self, **params: Any) -> Self:
+        """Set options. ``treatment__formula`` sets a keyword of an option that is one equation.
+
+        Parameters
+        ----------
+        **params
+            The options, by name.
+
+        Returns
+        -------
+        self
+        """
+        return super().set_params(**with_nested_keywords(params, self.get_params(deep=False)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
-        tags.input_tags.allow_nan = getattr(self, "missing", None) == "drop"
+        tags.input_tags.allow_nan = getattr(self, "missing", None) in ("drop", "listwise")
         return tags
 
     @abstractmethod
-    def _equations(self, features: Table, outcomes: Table) -> Sequence[Equation]:
-        """The system for these data. `outcomes` is y as `_outcome_columns` left it."""
+    def _equations(self, columns: Columns) -> Sequence[Equation]:
+        """The system for these data."""
 
     def _outcome_columns(self, features: Table, y: Table) -> Table:
         """The columns that the equations see in place of y."""
         return y
 
-    def _remarks(self, system: System) -> list[Finding]:
+    def _chosen_target(self) -> str | None:
+        """The outcome that predictions mean by default, if the user has named one."""
+        return None
+
+    def _remarks(self, system: System, sample: Sample) -> list[Finding]:
         """What this estimator has to say about the system that it wrote."""
         return []
 
-    def _estimate(
-        self,
-        system: System,
-        sample: Sample,
-        options: Options,
-        vcov: VcovEstimator,
-        progress: Progress,
-    ) -> Results:
-        return maximum_likelihood(
-            system, sample, options, vcov, self._start(system, options), progress
-        )
+    def _estimate(self, training: Training, progress: Progress) -> Results:
+        system, options = training.system, training.options
+        start = self._start(system, options)
+        return maximum_likelihood(system, training.sample, options, training.vcov, start, progress)
 
     @with_callbacks
     def fit(
@@ -107,16 +134,20 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
     ) -> Self:
         """Estimate the parameters and their covariance.
 
+        Each argument after `X` may be the name of a column of `X`, which is then no default
+        feature.
+
         Parameters
         ----------
         X : DataFrame or array of shape (n_rows, n_columns)
             What is known when predicting: regressors, endogenous ones included.
-        y : DataFrame, Series or array
+        y : DataFrame, Series, array, str or list of str
             What is to be predicted; NaN where an outcome was not seen. Rows go with those of `X`
             by position.
-        sample_weight : array of shape (n_rows,), optional
-            Weights of the kind that `weight_type` says.
-        clusters, strata : array of shape (n_rows,), optional
+        sample_weight : array of shape (n_rows,) or str, optional
+            Weights of the kind that `weight_type` says. `score`, `margins` and `treatment_effects`
+            read a named column from their own `X`.
+        clusters, strata : array of shape (n_rows,) or str, optional
             Labels of the sampling design. A cluster's label is read within its stratum.
 
         Returns
@@ -125,79 +156,88 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             The fitted estimator. If fitting fails, the estimator is left as it was.
         """
         with one_thread():
-            return self._fit(X, y, sample_weight, clusters, strata)
+            training = self._read_training(X, y, sample_weight, clusters, strata)
+            interim = partial(self._interim_attributes, training)
+            progress = CallbackProgress(self, X, y, sample_weight, interim)
+            results = self._estimate(training, progress)
+            results.findings[:0] = self._remarks(training.system, training.sample)
+            announce(results.findings if training.options.max_iter else [])
+            attributes = self._fitted_attributes(results, training.inputs)
+            progress.finish(attributes)
+        return self._adopt(attributes)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any, strata: Any) -> Self:
+    def _read_training(
+        self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None, strata: Any = None
+    ) -> Training:
         options, features = Options.of(self), read_features(X)
-        given = self._read_training_y(y, features.n_rows)
-        outcomes = self._outcome_columns(features, given)
-        table = features.join(outcomes)
-        row_weights = read_weights(sample_weight, table.n_rows)
-        weights = Weights(row_weights, options.weight_type, dict(options.level_weights or {}))
-        design = _read_design(clusters, strata, table.n_rows)
-        equations = self._equations(features, outcomes)
+        arguments = (y, sample_weight, clusters, strata)
+        reserved = frozenset(name for given in arguments for name in column_names(given, features))
+        in_y = self._read_training_y(y, features, reserved)
+        columns = Columns(features, self._outcome_columns(features, in_y), reserved)
+        weights = Weights(
+            read_row_weights(sample_weight, features),
+            options.weight_type,
+            dict(options.level_weights or {}),
+        )
+        design = (
+            read_row_values("clusters", clusters, features),
+            read_row_values("strata", strata, features),
+        )
+        table = columns.table
         system, sample = learn_system(
-            equations, table, weights, options.missing, options.covariance
+            self._equations(columns), table, weights, options.missing, options.covariance
         )
         inputs = Inputs(
             columns=features.names,
             named=features.named,
-            outcomes=None if y is None else given.names,
-            targets=_targets(system, given.names, weights.levels),
+            outcomes=None if y is None else in_y.names,
+            targets=find_targets(system, in_y.names, weights.levels),
+            target=self._chosen_target(),
             features=describe_features(system, table),
+            weights=replace(weights, rows=None),
+            weight_column=next(iter(column_names(sample_weight, features)), None),
         )
+        inputs.main(system)  # A target that names no outcome is refused before the search.
         vcov = VcovEstimator.choose(system, sample, options, *design)
-        interim = partial(self._interim_attributes, system, options, inputs)
-        progress = CallbackProgress(self, X, y, sample_weight, interim)
-        results = self._estimate(system, sample, options, vcov, progress)
-        results.findings[:0] = self._remarks(system)
-        announce(results.findings if options.max_iter else [])
-        return self._adopt(results, inputs, progress)
+        return Training(options, system, sample, vcov, inputs)
 
-    def _adopt(self, results: Results, inputs: Inputs, progress: CallbackProgress) -> Self:
-        """Take on the fitted attributes, all at once and after all that could fail."""
-        attributes = self._prediction_attributes(results.model, inputs)
-        attributes |= public_attributes(results) | {"_results": results}
-        attributes |= linear_attributes(
-            results, inputs.targets, inputs.columns, flat=not is_classifier(self)
-        )
-        progress.finish(attributes)
-        self.__dict__.update(attributes)
-        for name in {"coef_", "intercept_", "feature_names_in_"} - set(attributes):
-            self.__dict__.pop(name, None)
-        return self
-
-    def _interim_attributes(
-        self, system: System, options: Options, inputs: Inputs, natural: Floats
-    ) -> dict[str, Any]:
-        """Enough for a callback to predict during the search; an earlier fit's are blanked."""
-        stale = dict.fromkeys(name for name in vars(self) if name.endswith("_"))
-        params = pd.Series(natural, system.layout.names, name="estimate")
-        fresh = self._prediction_attributes(prediction_model(system, natural, options), inputs)
-        return stale | fresh | {"params_": params, "_results": None}
-
-    def _read_training_y(self, y: Any, n_rows: int) -> Table:
+    def _read_training_y(self, y: Any, features: Table, reserved: frozenset[str]) -> Table:
         tags = self.__sklearn_tags__().target_tags
         if y is None and tags.required:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        given = Table({}, n_rows) if y is None else read_targets(y, n_rows)
-        if (
-            not tags.multi_output
-            and not given.named
-            and len(given.names) == 1
-            and np.asarray(y).ndim == 2
-        ):
+        if y is None:
+            return Table({}, features.n_rows)
+        if names := column_names(y, features):
+            return named_columns("y", names, features)
+        given = read_targets(y, features.n_rows)
+        if given.named:
+            return given
+        if not tags.multi_output and len(given.names) == 1 and np.asarray(y).ndim == 2:
             message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
             announce([Finding(DataConversionWarning, message)])
-        return given
+        return renamed(given, self._name_outcomes(Columns(features, given, reserved)))
 
-    def _prediction_attributes(self, model: Model, inputs: Inputs) -> dict[str, Any]:
-        names = (
-            {"feature_names_in_": np.array(inputs.columns, dtype=object)} if inputs.named else {}
-        )
-        return {"_model": model, "_inputs": inputs, "n_features_in_": len(inputs.columns), **names}
+    def _name_outcomes(self, unnamed: Columns) -> list[str]:
+        """Names for the columns of a y that came without, as meta-estimators hand it over.
+
+        They are the made-up ones, unless the model reads another column of that name from X.
+        """
+        features, y = unnamed.features, unnamed.outcomes
+        taken = {
+            name
+            for name in y.names
+            if name in features
+            and not np.array_equal(features[name].values, y[name].values, equal_nan=True)
+        }
+        if not taken:
+            return y.names
+        names = [_free_name(name, features) for name in y.names]
+        trial = replace(unnamed, outcomes=self._outcome_columns(features, renamed(y, names)))
+        specifications = specify(self._equations(trial), trial.table)
+        read = {column for specification in specifications for column in specification.regressors}
+        return names if taken & read else y.names
 
     def _start(self, system: System, options: Options) -> Mapping[str, Any]:
         start = {} if options.start is None else dict(options.start)
@@ -211,92 +251,89 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             }
         return start
 
-    @property
-    def classes_(self) -> np.ndarray:
-        """A classifier's labels; for several outcomes, of shape (outcomes, 2)."""
-        if not is_classifier(self):
-            raise AttributeError(
-                f"{type(self).__name__} is not a classifier, and has no classes_. For out-of-fold "
-                "selection or treatment probabilities, use "
-                "skcmp.model_selection.cross_val_proba: cross_val_predict would encode y as "
-                "labels."
-            )
-        check_is_fitted(self)
-        labels = [self._model.system.components[k].family.labels for k in self._classified()]
-        mixed = len({np.asarray(own).dtype.kind in "biuf" for own in labels}) > 1
-        return (
-            np.asarray(labels[0])
-            if len(labels) == 1
-            else np.array(labels, dtype=object if mixed else None)
-        )
+    def _fitted_attributes(self, results: Results, inputs: Inputs) -> dict[str, Any]:
+        return {
+            **_prediction_attributes(results.model, inputs),
+            **public_attributes(results),
+            **linear_attributes(results, inputs, flat=not is_classifier(self)),
+            "_results": results,
+        }
 
-    def _classified(self) -> tuple[int, ...]:
-        return self._inputs.targets
+    def _interim_attributes(self, training: Training, natural: Floats) -> dict[str, Any]:
+        """Enough for a callback to predict during the search; an earlier fit's are blanked."""
+        stale = dict.fromkeys(name for name in vars(self) if name.endswith("_"))
+        model = prediction_model(training.system, natural, training.options)
+        params = pd.Series(natural, training.system.layout.names, name="estimate")
+        fresh = _prediction_attributes(model, training.inputs)
+        return stale | fresh | {"params_": params, "_results": None}
+
+    def _adopt(self, attributes: dict[str, Any]) -> Self:
+        """Take on a fit in one assignment, so that no interrupt can leave parts of two."""
+        kept = {key: value for key, value in vars(self).items() if key not in _OPTIONAL_ATTRIBUTES}
+        self.__dict__ = kept | attributes
+        return self
 
     def _read_features(self, X: Any) -> Table:
-        """Columns are found by name if both the fit and `X` have names, and else by position."""
+        """X under the names that the fit gave its columns."""
         check_is_fitted(self)
-        table, known = read_features(X), self._inputs.columns
-        if table.named and (self._inputs.named or set(table.names) & set(known)):
-            return table
-        if len(table.names) != len(known):
-            raise ValueError(
-                f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
-                f"{len(known)} features as input."
-            )
-        return read_features(X, known)
+        known, system = self._inputs.columns, self._model.system
+        table = read_like_fit(X, known, self._inputs.named, type(self).__name__)
+        if table.names != known:
+            read = {name for equation in system.specifications for name in equation.regressors}
+            warn_of_misspelling(table.names, known, sorted(read & set(system.modelled)))
+        return table
 
     def _read_data(self, X: Any, y: Any) -> Table:
         """X and y as the equations see them."""
-        features, outcomes = self._read_features(X), self._inputs.outcomes
+        features = self._read_features(X)
+        return features.join(self._outcome_columns(features, self._read_y(y, features)))
+
+    def _read_y(self, y: Any, features: Table) -> Table:
+        """y under the names, and in the order, that it had in the fit."""
+        outcomes = self._inputs.outcomes
         if y is None:
             if absent := [name for name in outcomes or () if name not in features]:
                 raise ValueError(
                     f"y is needed here: the model was fitted with {listing(absent)} in y."
                 )
-            given = features.without(set(features.names) - set(outcomes or ()))
-        else:
-            given = read_targets(y, features.n_rows, outcomes)
-        return features.join(self._outcome_columns(features, given))
+            return named_columns("y", outcomes or [], features)
+        names = column_names(y, features)
+        if not names:
+            return read_targets(y, features.n_rows, outcomes)
+        given = named_columns("y", names, features)
+        if outcomes is None or set(outcomes) <= set(names):
+            return given
+        if len(names) == len(outcomes) == 1:
+            return renamed(given, outcomes)
+        raise ValueError(f"y must have the columns that it had in fit: {listing(outcomes)}.")
+
+    def _averaging_weights(self, X: Any, table: Table, sample_weight: Any) -> Floats | None:
+        """The weights given; by default the column that the fit named, if X has it."""
+        column = self._inputs.weight_column
+        if sample_weight is None and column in table:
+            sample_weight = column
+        return read_row_weights(sample_weight, table)
+
+    def _read_sample(self, table: Table, weights: Floats | None = None) -> Sample:
+        """Other rows as the fit read its own, under these weights and the groups' weights."""
+        weighted = replace(self._inputs.weights, rows=weights, levels={})
+        return read_sample(self._model.system, table, weighted, self._model.missing)
+
+
+def _prediction_attributes(model: Model, inputs: Inputs) -> dict[str, Any]:
+    attributes = {"_model": model, "_inputs": inputs, "n_features_in_": len(inputs.columns)}
+    if inputs.named:
+        attributes["feature_names_in_"] = np.array(inputs.columns, dtype=object)
+    return attributes
+
+
+def _free_name(name: str, features: Table) -> str:
+    while name in features:
+        name += "_"
+    return name
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> Floats | None:
-    return (
-        None
-        if sample_weight is None
-        else check_weights(read_vector("sample_weight", sample_weight, n_rows))
-    )
-
-
-def _read_design(clusters: Any, strata: Any, n_rows: int) -> list[Column | None]:
-    named = {"clusters": clusters, "strata": strata}
-    return [None if own is None else read_vector(name, own, n_rows) for name, own in named.items()]
-
-
-def row_index(X: Any, n_rows: int) -> pd.Index:
-    return X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n_rows)
-
-
-def _targets(system: System, in_y: list[str], level_weights: Mapping[str, str]) -> tuple[int, ...]:
-    used = set(level_weights.values())
-    for own in system.specifications:
-        used |= {
-            *own.outcomes,
-            *own.regressors,
-            *own.where_columns,
-            *own.random,
-            getattr(own.equation, "indicator", ""),
-        }
-    if unused := [name for name in in_y if name not in used]:
-        raise ValueError(
-            f"y has the column {listing(unused)}, which no equation uses. Drop it, or give it an "
-            "equation."
-        )
-    targets = tuple(
-        k
-        for k, own in enumerate(system.specifications)
-        if set(own.outcomes) & set(in_y or own.outcomes)
-    )
-    if not targets:
-        raise ValueError(f"No equation has its outcome in y, whose columns are {listing(in_y)}.")
-    return targets
+    if sample_weight is None:
+        return None
+    return check_weights(read_vector("sample_weight", sample_weight, n_rows))

@@ -14,6 +14,7 @@ from skcmp._data.column import Column
 from skcmp._data.expression import Expression, quote, sum_of
 from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
+from skcmp._estimators.reading import Columns
 from skcmp._estimators.writing import default_features, only_outcome
 from skcmp.equations import Linear, OrderedProbit, Probit, Tobit
 from skcmp.equations._equation import Equation
@@ -125,63 +126,54 @@ class ExtendedProbit(Estimator):
             tags.classifier_tags = ClassifierTags(multi_class=False)
         return tags
 
-    def _classified(self) -> tuple[int, ...]:
-        return self._inputs.targets[-1:]
-
     def _covariates(self) -> list[Equation]:
         given = () if self.endogenous is None else self.endogenous
-        covariates = (
-            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        )
-        return [_checked(own, "endogenous", (Linear, Probit, OrderedProbit)) for own in covariates]
+        if isinstance(given, str) or not isinstance(given, Iterable):
+            given = [given]
+        return [_checked(item, "endogenous", (Linear, Probit, OrderedProbit)) for item in given]
 
     def _auxiliary(self) -> list[Equation]:
-        selection = (
-            []
-            if self.selection is None
-            else [_checked(self.selection, "selection", (Probit, Tobit))]
-        )
-        treatment = (
-            [_checked(self.treatment, "treatment", (Probit, OrderedProbit))]
-            if isinstance(self.treatment, Equation)
-            else []
-        )
-        return [*selection, *self._covariates(), *treatment]
+        equations = self._covariates()
+        if self.selection is not None:
+            equations.insert(0, _checked(self.selection, "selection", (Probit, Tobit)))
+        if isinstance(self.treatment, Equation):
+            equations.append(_checked(self.treatment, "treatment", (Probit, OrderedProbit)))
+        return equations
 
     def _main_outcome(self, y: Table) -> str:
-        auxiliary = {column for own in self._auxiliary() for column in own._outcomes}
+        auxiliary = {column for equation in self._auxiliary() for column in equation._outcomes}
         return only_outcome([name for name in y.names if name not in auxiliary], "ExtendedProbit")
 
     def _outcome_columns(self, features: Table, y: Table) -> Table:
-        if not isinstance(self.selection, Probit) or self.selection._outcomes[0] in features.join(
-            y
-        ):
+        """y, and a selection probit's outcome if the data lack it: whether y is present."""
+        if not isinstance(self.selection, Probit):
+            return y
+        switch = self.selection._outcomes[0]
+        if switch in features or switch in y:
             return y
         seen = ~y[self._main_outcome(y)].missing
-        return y.assign(Column(self.selection._outcomes[0], 1.0 * seen, "integer"))
+        return y.assign(Column(switch, 1.0 * seen, "integer"))
 
-    def _equations(self, features: Table, outcomes: Table) -> list[Equation]:
+    def _equations(self, columns: Columns) -> list[Equation]:
         check_flag("interact", self.interact)
         check_flag("fit_intercept", self.fit_intercept)
-        table, treatment = features.join(outcomes), self._treatment(features)
-        groups = (
-            []
-            if self.random_effects is None
-            else features.resolve(self.random_effects, "random_effects")
-        )
+        table, treatment = columns.table, self._treatment(columns.features)
+        groups = []
+        if self.random_effects is not None:
+            groups = columns.features.resolve(self.random_effects, "random_effects")
         if treatment is None and not self.interact:
             raise ValueError("interact does not apply without a treatment.")
-        random = dict.fromkeys(groups, "1") or None
+        outcome = self._main_outcome(columns.outcomes)
         main = _PotentialProbit(
-            f"{quote(self._main_outcome(outcomes))} ~ "
-            f"{self._right_side(features, outcomes, treatment, groups)}",
+            f"{quote(outcome)} ~ {self._right_side(columns, treatment, groups)}",
             treatment=treatment if self.interact else None,
-            where=self._selected(table),
+            where=self._selected(table, outcome),
             errors_by=self._errors_by(table, treatment),
         )
+        random = dict.fromkeys(groups, "1") or None
         return [
-            replace(own, random=random) if own.random is None else own
-            for own in (*self._auxiliary(), main)
+            replace(equation, random=random) if equation.random is None else equation
+            for equation in (*self._auxiliary(), main)
         ]
 
     def _treatment(self, features: Table) -> str | None:
@@ -194,55 +186,53 @@ class ExtendedProbit(Estimator):
             )
         return columns[0] if columns else None
 
-    def _right_side(
-        self, features: Table, outcomes: Table, treatment: str | None, groups: list[str]
-    ) -> str:
-        table = features.join(outcomes)
-        joining = {own._outcomes[0]: isinstance(own, OrderedProbit) for own in self._covariates()}
+    def _joining(self, table: Table, treatment: str | None) -> dict[str, bool]:
+        """The columns that join the main equation by themselves, and whether each is dummies."""
+        joining = {
+            equation._outcomes[0]: isinstance(equation, OrderedProbit)
+            for equation in self._covariates()
+        }
         for column in (*joining, *([treatment] if treatment else [])):
             table.require(column, "ExtendedProbit")
         if treatment is not None and not self.interact:
             joining[treatment] = len(table[treatment].levels()) > 2
+        return joining
+
+    def _right_side(self, columns: Columns, treatment: str | None, groups: list[str]) -> str:
+        table = columns.table
+        joining = self._joining(table, treatment)
         if self.features is None and self._auxiliary():
             raise ValueError(
                 "features is required once there are other equations, so that instruments stay "
                 "out. Use [] for none."
             )
-        if isinstance(self.features, str) and self.features not in features:
-            own = self.features
-            mentioned = Expression.parse(own, table, "features").columns
+        if isinstance(self.features, str) and self.features not in columns.features:
+            exogenous = self.features
+            mentioned = Expression.parse(exogenous, table, "features").columns
         else:
-            columns = (
-                default_features(features, outcomes, groups)
+            names = (
+                default_features(columns, groups)
                 if self.features is None
-                else features.resolve(self.features, "features")
+                else columns.features.resolve(self.features, "features")
             )
-            own = sum_of(name for name in columns if name not in joining and name != treatment)
+            exogenous = sum_of(name for name in names if name not in joining and name != treatment)
             mentioned = ()
         terms = [
             f"C({quote(name)})" if dummies and table[name].labels is None else quote(name)
             for name, dummies in joining.items()
             if not (dummies and name in mentioned)
         ]
-        return " + ".join([own, *terms]) + ("" if self.fit_intercept else " - 1")
+        return " + ".join([exogenous, *terms]) + ("" if self.fit_intercept else " - 1")
 
-    def _selected(self, table: Table) -> str | None:
+    def _selected(self, table: Table, outcome: str) -> str | None:
         """The query for the selected rows."""
         if self.selection is None:
             return None
         column = self.selection._outcomes[0]
         table.require(column, "selection")
         if isinstance(self.selection, Probit):
-            labels = table[column].distinct().tolist()
-            return f"{quote(column)} == {labels[-1]!r}" if labels else None
-        conditions = []
-        for sign, limit in ((">", self.selection.left), ("<", self.selection.right)):
-            if isinstance(limit, str):
-                _require_limit(table, limit, column)
-                conditions.append(f"{quote(column)} {sign} {quote(limit)}")
-            elif limit is not None and np.isfinite(limit):
-                conditions.append(f"{quote(column)} {sign} {float(limit)}")
-        return " and ".join(conditions)
+            return _successes(table[column], table[outcome])
+        return _uncensored(self.selection, table)
 
     def _errors_by(self, table: Table, treatment: str | None) -> list[str] | None:
         if not isinstance(self.pocorrelation, bool | np.bool_):
@@ -253,6 +243,35 @@ class ExtendedProbit(Estimator):
                 "instead."
             )
         return [treatment] if self.pocorrelation and treatment else None
+
+
+def _successes(switch: Column, outcome: Column) -> str | None:
+    """The query for the rows that a probit selects. Without two labels, its equation objects."""
+    labels = switch.distinct()
+    if len(labels) == 2:
+        level = switch.positions(labels)
+        on_failures, on_successes = (
+            len(outcome.take(np.flatnonzero(level == k)).distinct()) for k in (0, 1)
+        )
+        if on_successes < 2 <= on_failures:
+            raise ValueError(
+                f"The selected rows are those where {switch.name!r} is {listing(labels[1:])}, the "
+                f"greater or later of its labels, but {outcome.name!r} varies only where it is "
+                f"{listing(labels[:1])}. Make {switch.name!r} True on the selected rows."
+            )
+    return f"{quote(switch.name)} == {labels.tolist()[-1]!r}" if len(labels) else None
+
+
+def _uncensored(selection: Tobit, table: Table) -> str:
+    """The query for the rows that a tobit selects."""
+    column, conditions = selection._outcomes[0], []
+    for sign, limit in ((">", selection.left), ("<", selection.right)):
+        if isinstance(limit, str):
+            _require_limit(table, limit, column)
+            conditions.append(f"{quote(column)} {sign} {quote(limit)}")
+        elif limit is not None and np.isfinite(limit):
+            conditions.append(f"{quote(column)} {sign} {float(limit)}")
+    return " and ".join(conditions)
 
 
 def _require_limit(table: Table, limit: str, column: str) -> None:
@@ -267,8 +286,6 @@ def _require_limit(table: Table, limit: str, column: str) -> None:
 
 def _checked(equation: Any, option: str, types: tuple[type[Equation], ...]) -> Equation:
     if not isinstance(equation, types):
-        raise ValueError(
-            f"{option} takes equations of the types {listing(own.__name__ for own in types)}, not "
-            f"{equation!r}."
-        )
+        names = listing(valid.__name__ for valid in types)
+        raise ValueError(f"{option} takes equations of the types {names}, not {equation!r}.")
     return equation

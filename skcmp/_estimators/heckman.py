@@ -15,13 +15,13 @@ from skcmp._data.column import Column
 from skcmp._data.expression import quote
 from skcmp._data.table import Table
 from skcmp._estimation.results import Results
-from skcmp._estimation.vcov import VcovEstimator
+from skcmp._estimators.base import Training
 from skcmp._estimators.inferring import Estimator
+from skcmp._estimators.reading import Columns
 from skcmp._estimators.writing import features_by_outcome, formula
 from skcmp._model.sample import Sample
 from skcmp._model.specification import Specification
 from skcmp._model.system import System
-from skcmp._options import Options
 from skcmp._prediction.events import Variable
 from skcmp._prediction.quantities import Quantity
 from skcmp._reporting.findings import Finding
@@ -38,6 +38,10 @@ _OUTCOME_TYPES: dict[str, type[Linear | Probit | OrderedProbit]] = {
     "probit": Probit,
     "ordered": OrderedProbit,
 }
+#: Consecutive whole numbers, up to this many, look like the answers on a rating scale,
+_MOST_SCALE_POINTS = 7
+#: provided that there are this many rows for each, so that the sample is not merely small.
+_ROWS_PER_POINT = 10
 
 
 def _selection_names(outcomes: list[str]) -> list[str]:
@@ -55,8 +59,41 @@ def _holds_marker(column: Column, marker: Any) -> Mask:
 
 def _outcome_equations(system: System) -> list[Specification]:
     """They follow the selection equations, of which there is one for each `where`."""
-    specifications = system.specifications
-    return specifications[sum(own.where is not None for own in specifications) :]
+    n_selections = sum(equation.where is not None for equation in system.specifications)
+    return system.specifications[n_selections:]
+
+
+def _type_for(n_labels: int) -> str:
+    """The option for an outcome with so many labels, as a message spells it."""
+    return "outcome='probit'" if n_labels == 2 else "outcome='ordered'"
+
+
+def _refuse_labels(outcome: Column) -> None:
+    """Labels that are not numbers make no linear outcome. Text may be numbers misread, though."""
+    labels = outcome.distinct()
+    categorical = outcome.kind in ("category", "ordered")
+    if labels.dtype.kind in "biuf" or len(labels) < 2:
+        return
+    if categorical or (outcome.kind == "text" and len(labels) <= _MOST_SCALE_POINTS):
+        raise ValueError(
+            f"The outcome {outcome.name!r} has the labels {listing(labels)}, but outcome='linear', "
+            f"the default, needs numbers. Pass {_type_for(len(labels))}, or convert it to numbers."
+        )
+
+
+def _doubt_linearity(outcome: Column) -> list[Finding]:
+    """A warning where the selected rows of a linear outcome look binary or ordered."""
+    values = np.sort(pd.unique(outcome.numbers()))
+    is_scale = len(values) <= _MOST_SCALE_POINTS and (np.diff(values) == 1).all()
+    is_repeated = len(outcome.values) >= _ROWS_PER_POINT * len(values)
+    if not (outcome.kind == "ordered" or (is_repeated and (len(values) == 2 or is_scale))):
+        return []
+    message = (
+        f"The outcome {outcome.name!r} has only the values {listing(values)}, but is fitted as "
+        "linear with a normal error, on which the correction for selection rests. Pass "
+        f"{_type_for(len(values))}, with method='ml'."
+    )
+    return [Finding(UserWarning, message)]
 
 
 class HeckmanSelection(Estimator):
@@ -166,43 +203,45 @@ class HeckmanSelection(Estimator):
                 f"{listing(taken)} is the name of a selection equation. Rename that column of y."
             )
         outcomes, selections = [], []
-        for column, name in zip((y[own] for own in y.names), names, strict=True):
+        for outcome, name in zip(y.names, names, strict=True):
+            column = y[outcome]
             unselected = _holds_marker(column, marker)
             outcomes.append(replace(column, values=np.where(unselected, np.nan, column.values)))
-            selections.append(
-                Column(name, np.where(column.missing & ~unselected, np.nan, ~unselected), "integer")
-            )
+            selected = np.where(column.missing & ~unselected, np.nan, ~unselected)
+            selections.append(Column(name, selected, "integer"))
         return y.assign(*outcomes, *selections)
 
-    def _equations(self, features: Table, outcomes: Table) -> list[Equation]:
-        half = len(outcomes.names) // 2
-        self._check_options(half)
-        names, switches = outcomes.names[:half], outcomes.names[half:]
-        by_outcome = features_by_outcome(
-            self.outcome_features, "outcome_features", features, outcomes, names
+    def _equations(self, columns: Columns) -> list[Equation]:
+        y = columns.outcomes
+        n_outcomes = len(y.names) // 2
+        self._check_options(n_outcomes)
+        outcomes, switches = y.names[:n_outcomes], y.names[n_outcomes:]
+        explaining = features_by_outcome(
+            self.outcome_features, "outcome_features", columns, outcomes
         )
-        by_selection = features_by_outcome(
-            self.selection_features, "selection_features", features, outcomes, names
+        selecting = features_by_outcome(
+            self.selection_features, "selection_features", columns, outcomes
         )
-        selection: list[Equation] = []
-        main: list[Equation] = []
-        for name, switch, own, selecting in zip(
-            names, switches, by_outcome, by_selection, strict=True
-        ):
-            if not (outcomes[switch].values == 1).any():
-                raise ValueError(
-                    f"No row is selected: {name!r} is unselected_value={self.unselected_value!r} "
-                    "on every one."
-                )
-            selective = (outcomes[switch].values == 0).any()
-            selection += (
-                [Probit(formula(switch, selecting, self.fit_intercept))] if selective else []
+        selections: list[Equation] = []
+        mains: list[Equation] = []
+        for k, (outcome, switch) in enumerate(zip(outcomes, switches, strict=True)):
+            self._check_outcome(y[outcome], y[switch])
+            where = None
+            if (y[switch].values == 0).any():
+                selections.append(Probit(formula(switch, selecting[k], self.fit_intercept)))
+                where = f"{quote(switch)} == 1"
+            main = formula(outcome, explaining[k], self.fit_intercept)
+            mains.append(_OUTCOME_TYPES[self.outcome](main, where=where))
+        return selections + mains
+
+    def _check_outcome(self, outcome: Column, selected: Column) -> None:
+        if not (selected.values == 1).any():
+            raise ValueError(
+                f"No row is selected: {outcome.name!r} is "
+                f"unselected_value={self.unselected_value!r} on every one."
             )
-            where = f"{quote(switch)} == 1" if selective else None
-            main.append(
-                _OUTCOME_TYPES[self.outcome](formula(name, own, self.fit_intercept), where=where)
-            )
-        return selection + main
+        if self.outcome == "linear" and outcome.labels is not None:
+            _refuse_labels(outcome)
 
     def _check_options(self, n_outcomes: int) -> None:
         check_choice("outcome", self.outcome, list(_OUTCOME_TYPES))
@@ -229,29 +268,27 @@ class HeckmanSelection(Estimator):
                 "is for a linear outcome. Use method='ml'."
             )
 
-    def _estimate(
-        self,
-        system: System,
-        sample: Sample,
-        options: Options,
-        vcov: VcovEstimator,
-        progress: Progress,
-    ) -> Results:
+    def _estimate(self, training: Training, progress: Progress) -> Results:
         """Without any selection there is no first step, and both methods are the same."""
-        selective = np.array([own.where is not None for own in _outcome_equations(system)])
+        system, options = training.system, training.options
+        selective = np.array([main.where is not None for main in _outcome_equations(system)])
         if self.method == "ml" or not selective.any():
-            return super()._estimate(system, sample, options, vcov, progress)
+            return super()._estimate(training, progress)
         refuse_options(options)
         weighting = self.weighting
         if weighting == "auto":
             weighting = "gls" if len(selective) > 1 else "ols"
         selectors = np.where(selective, np.cumsum(selective) - 1, -1)
-        method = Selection(system, sample, options, selectors, self.correction, weighting)
-        return two_step(method, options, vcov, getattr(self, "_results", None), progress)
+        method = Selection(system, training.sample, options, selectors, self.correction, weighting)
+        return two_step(method, options, training.vcov, getattr(self, "_results", None), progress)
 
-    def _remarks(self, system: System) -> list[Finding]:
+    def _remarks(self, system: System, sample: Sample) -> list[Finding]:
         outcomes, findings = _outcome_equations(system), []
-        unselective = [own.name for own in outcomes if own.where is None]
+        if self.outcome == "linear":
+            for main, rows in zip(outcomes, sample.present[-len(outcomes) :], strict=True):
+                selected = sample.table[main.outcomes[0]].take(np.flatnonzero(rows))
+                findings += _doubt_linearity(selected)
+        unselective = [main.name for main in outcomes if main.where is None]
         if unselective:
             message = (
                 f"Every row of {listing(unselective)} is selected, so it is fitted without a "
@@ -286,12 +323,8 @@ class HeckmanSelection(Estimator):
     def _quantity(
         self, variable: Variable, kind: str, given: Any, bounds: Any, table: Table
     ) -> Quantity:
-        if (
-            kind == "expected"
-            and isinstance(given, str)
-            and given == "auto"
-            and variable.name in self._selections()
-        ):
+        is_automatic = isinstance(given, str) and given == "auto"
+        if kind == "expected" and is_automatic and variable.name in self._selections():
             given = {self._selections()[variable.name]: 1}
         remaining = self._without_certainties(given)
         certain = kind == "expected" and isinstance(given, Mapping) and given and not remaining
@@ -313,13 +346,11 @@ class HeckmanSelection(Estimator):
         return self._marginal_proba(table, list(self._selections().values()), given)
 
     def _shape_simulated(self, frame: pd.DataFrame) -> pd.DataFrame:
-        if not pd.isna(self.unselected_value):
-            for outcome, switch in self._selections().items():
-                if switch in frame:
-                    frame[outcome] = (
-                        frame[outcome]
-                        .astype(object)
-                        .mask(frame[switch] == 0, self.unselected_value)
-                        .infer_objects()
-                    )
+        if pd.isna(self.unselected_value):
+            return frame
+        for outcome, switch in self._selections().items():
+            if switch in frame:
+                values = frame[outcome].astype(object)
+                marked = values.mask(frame[switch] == 0, self.unselected_value)
+                frame[outcome] = marked.infer_objects()
         return frame

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from sklearn.utils import RegressorTags, Tags
 
-from skcmp._common import Floats, check_choice, listing
+from skcmp._common import Floats, check_choice, is_number, listing
 from skcmp._data.table import Table
 from skcmp._estimation.results import Results
-from skcmp._estimation.vcov import VcovEstimator
+from skcmp._estimators.base import Training
 from skcmp._estimators.inferring import Estimator
+from skcmp._estimators.reading import Columns
 from skcmp._estimators.writing import default_features, formula, only_outcome
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
-from skcmp._options import Options
 from skcmp._prediction.distribution import LatentDistribution
+from skcmp._reporting.findings import Finding
 from skcmp._reporting.progress import Progress
 from skcmp._twostep.estimate import two_step
 from skcmp._twostep.method import refuse_options
@@ -102,13 +103,26 @@ class IVTobit(Estimator):
         tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags
 
-    def _equations(self, features: Table, outcomes: Table) -> list[Equation]:
+    def _equations(self, columns: Columns) -> list[Equation]:
         check_choice("method", self.method, ("ml", "twostep"))
-        endogenous = (
-            [] if self.endogenous is None else features.resolve(self.endogenous, "endogenous")
-        )
-        instruments = (
-            [] if self.instruments is None else features.resolve(self.instruments, "instruments")
+        endogenous, instruments = self._endogenous_and_instruments(columns.features)
+        limits = [limit for limit in (self.left, self.right) if isinstance(limit, str)]
+        regressors = default_features(columns, [*instruments, *limits])
+        exogenous = [name for name in regressors if name not in endogenous] + instruments
+        stages = [Linear(formula(name, exogenous, self.fit_intercept)) for name in endogenous]
+        outcome = only_outcome(columns.outcomes.names, "IVTobit")
+        return [*stages, self._tobit(formula(outcome, regressors, self.fit_intercept))]
+
+    def _tobit(self, formula: str) -> Tobit:
+        return Tobit(formula, left=self.left, right=self.right)
+
+    def _endogenous_and_instruments(self, features: Table) -> tuple[list[str], list[str]]:
+        endogenous, instruments = (
+            [] if value is None else features.resolve(value, option)
+            for option, value in (
+                ("endogenous", self.endogenous),
+                ("instruments", self.instruments),
+            )
         )
         if instruments and not endogenous:
             raise ValueError(
@@ -119,38 +133,37 @@ class IVTobit(Estimator):
                 f"{listing(sorted(both))} is in both endogenous and instruments. An instrument "
                 "must be exogenous."
             )
-        limits = [limit for limit in (self.left, self.right) if isinstance(limit, str)]
-        regressors = default_features(features, outcomes, [*instruments, *limits])
-        exogenous = [name for name in regressors if name not in endogenous] + instruments
-        first = [Linear(formula(name, exogenous, self.fit_intercept)) for name in endogenous]
-        main = formula(only_outcome(outcomes.names, "IVTobit"), regressors, self.fit_intercept)
-        return [*first, Tobit(main, left=self.left, right=self.right)]
+        return endogenous, instruments
 
-    def _estimate(
-        self,
-        system: System,
-        sample: Sample,
-        options: Options,
-        vcov: VcovEstimator,
-        progress: Progress,
-    ) -> Results:
+    def _estimate(self, training: Training, progress: Progress) -> Results:
         """Without endogenous regressors there is only the tobit, and both methods are the same."""
-        *stages, main = system.specifications
+        *stages, main = training.system.specifications
         if self.method == "ml" or not stages:
-            return super()._estimate(system, sample, options, vcov, progress)
+            return super()._estimate(training, progress)
+        options = training.options
         refuse_options(options)
         columns = [*stages[0].regressors, *(stage.outcomes[0] for stage in stages)]
-        conditional = formula(main.outcomes[0], columns, self.fit_intercept)
-        method = Newey(
-            system, sample, options, Tobit(conditional, left=self.left, right=self.right)
+        conditional = self._tobit(formula(main.outcomes[0], columns, self.fit_intercept))
+        method = Newey(training.system, training.sample, options, conditional)
+        return two_step(method, options, training.vcov, getattr(self, "_results", None), progress)
+
+    def _remarks(self, system: System, sample: Sample) -> list[Finding]:
+        """The limit of 0 is a default, and so is easily left on for an outcome that has none."""
+        if not (is_number(self.left) and self.left == 0):
+            return []
+        outcome = system.specifications[-1].outcomes[0]
+        count = np.count_nonzero(sample.table[outcome].numbers()[sample.present[-1]] < 0)
+        message = (
+            f"{outcome!r} is negative on {count:,} rows, which left=0, the default, treats as "
+            "censored at 0. Pass left=None if it has no lower limit, or else the true limit; if 0 "
+            "is meant, clip the outcome there."
         )
-        return two_step(method, options, vcov, getattr(self, "_results", None), progress)
+        return [Finding(UserWarning, message)] if count else []
 
     def _default_proba(self, table: Table, given: Any) -> Floats:
-        own = self._model.system.specifications[-1]
-        assert isinstance(own.equation, Tobit)
-        event = {own.name: (own.equation.left, own.equation.right)}
-        uncensored = self._event_quantity(event, given, table)(
-            LatentDistribution(self._model, table)
-        )[0]
+        main = self._model.system.specifications[-1]
+        assert isinstance(main.equation, Tobit)
+        event = {main.name: (main.equation.left, main.equation.right)}
+        quantity = self._event_quantity(event, given, table)
+        uncensored = quantity(LatentDistribution(self._model, table))[0]
         return np.column_stack([1 - uncensored, uncensored])

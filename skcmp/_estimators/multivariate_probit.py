@@ -11,10 +11,11 @@ from sklearn.utils import ClassifierTags, Tags
 
 from skcmp._common import Floats, check_limit
 from skcmp._data.table import Table
-from skcmp._estimators.base import row_index
 from skcmp._estimators.inferring import Estimator
+from skcmp._estimators.reading import Columns, row_index
 from skcmp._estimators.writing import features_by_outcome, formula
 from skcmp._prediction.distribution import LatentDistribution
+from skcmp._prediction.events import Variable
 from skcmp.equations import Probit
 
 
@@ -82,17 +83,19 @@ class MultivariateProbit(Estimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def _equations(self, features: Table, outcomes: Table) -> list[Probit]:
-        lists = features_by_outcome(self.features, "features", features, outcomes, outcomes.names)
+    def _equations(self, columns: Columns) -> list[Probit]:
+        outcomes = columns.outcomes.names
+        each = features_by_outcome(self.features, "features", columns, outcomes)
         return [
-            Probit(formula(name, own, self.fit_intercept))
-            for name, own in zip(outcomes.names, lists, strict=True)
+            Probit(formula(outcome, features, self.fit_intercept))
+            for outcome, features in zip(outcomes, each, strict=True)
         ]
 
+    def _classified(self) -> list[Variable]:
+        return self._target_variables()
+
     def _default_proba(self, table: Table, given: Any) -> Floats:
-        return self._marginal_proba(
-            table, [own.name for own in self._model.system.components], given
-        )
+        return self._marginal_proba(table, [target.name for target in self._classified()], given)
 
     def predict_pattern_proba(self, X: Any) -> pd.DataFrame:
         """Predict the probability of every combination of outcomes.
@@ -114,10 +117,9 @@ class MultivariateProbit(Estimator):
             2 ** len(components),
             "Use predict_event_proba.",
         )
-        names = [own.name for own in components]
-        patterns = list(
-            itertools.product(*(np.asarray(own.family.labels).tolist() for own in components))
-        )
+        names = [component.name for component in components]
+        labels = [np.asarray(component.family.labels).tolist() for component in components]
+        patterns = list(itertools.product(*labels))
         events = (
             self._event_quantity(dict(zip(names, pattern, strict=True)), (), table)
             for pattern in patterns

@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.base import is_classifier
+from sklearn.utils.validation import check_is_fitted
 
-from skcmp._common import Floats, Mask
+from skcmp._common import Floats, Integers, Mask
 from skcmp._data.table import Table
-from skcmp._estimators.base import SystemEstimator, read_weights, row_index
-from skcmp._model.build import read_sample
-from skcmp._model.weights import Weights
+from skcmp._estimators.base import SystemEstimator
+from skcmp._estimators.reading import row_index
 from skcmp._options import random_generator
 from skcmp._postestimation.delta import Delta
 from skcmp._prediction.distribution import LatentDistribution
@@ -19,6 +20,7 @@ from skcmp._prediction.events import Variable, find_variable
 from skcmp._prediction.quantities import Quantity, event_probability, prediction
 from skcmp._prediction.scoring import log_likelihoods
 from skcmp._prediction.simulation import simulate
+from skcmp._reporting.findings import Finding, announce
 
 
 class PredictingEstimator(SystemEstimator):
@@ -27,12 +29,43 @@ class PredictingEstimator(SystemEstimator):
     )
     __metadata_request__predict_proba: ClassVar = dict.fromkeys(["equation", "given"], True)
 
+    def _target_variables(self) -> list[Variable]:
+        """Every target, in the order of y's columns."""
+        return self._inputs.target_variables(self._model.system)
+
     def _variables(self, equation: Any) -> list[Variable]:
-        """The named equation, or else the targets."""
-        system = self._model.system
+        """The named equation; else the chosen target; else all targets, in the equations' order."""
         if equation is not None:
-            return [find_variable(system, equation, "equation")]
-        return [Variable((k,), system.components[k].name) for k in self._inputs.targets]
+            return [self._main_variable(equation)]
+        predicted = self._inputs.predicted(self._model.system)
+        return sorted(predicted, key=lambda variable: variable.members)
+
+    def _main_variable(self, equation: Any) -> Variable:
+        """The named equation; else the chosen target; else the last target."""
+        if equation is None:
+            return self._inputs.main(self._model.system)
+        return find_variable(self._model.system, equation, "equation")
+
+    def _classified(self) -> list[Variable]:
+        """The outcomes that a classifier's `classes_` are of."""
+        return [self._main_variable(None)]
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """A classifier's labels, sorted. For several outcomes, a row (failure, success) of each."""
+        if not is_classifier(self):
+            raise AttributeError(
+                f"{type(self).__name__} is not a classifier, and has no classes_. For out-of-fold "
+                "selection or treatment probabilities, use "
+                "skcmp.model_selection.cross_val_proba: cross_val_predict would encode y as "
+                "labels."
+            )
+        check_is_fitted(self)
+        each = [np.asarray(outcome.classes(self._model.system)) for outcome in self._classified()]
+        if len(each) == 1:
+            return each[0][_sorting(each[0])]
+        mixed = len({labels.dtype.kind in "biuf" for labels in each}) > 1
+        return np.array(each, dtype=object if mixed else None)
 
     def _quantity(
         self, variable: Variable, kind: str, given: Any, bounds: Any, table: Table
@@ -59,7 +92,8 @@ class PredictingEstimator(SystemEstimator):
             Only the columns that the prediction needs are read. A modelled regressor that is
             absent is integrated out, and so are random effects.
         equation : str, optional
-            An equation, or an outcome that several regimes share. By default, the targets.
+            An equation, or an outcome that several regimes share. By default, the targets, in the
+            order of the columns of ``y``.
         kind : str, default="response"
             "response": the most likely label, or the mean of the observed outcome. "linear" and
             "linear_se": the reduced-form index and its standard error, whatever `given` is.
@@ -77,15 +111,21 @@ class PredictingEstimator(SystemEstimator):
         ndarray of shape (n_rows,) or (n_rows, n_targets)
         """
         table = self._read_features(X)
+        variables = (
+            self._inputs.predicted(self._model.system)
+            if equation is None
+            else [self._main_variable(equation)]
+        )
         columns = [
-            own
-            for variable in self._variables(equation)
-            for own in self._predict(variable, kind, given, bounds, table)
+            column
+            for variable in variables
+            for column in self._predict(variable, kind, given, bounds, table)
         ]
         if len(columns) == 1:
             return columns[0]
-        numeric = all(own.dtype.kind in "biuf" for own in columns)
-        return np.column_stack(columns if numeric else [own.astype(object) for own in columns])
+        if not all(column.dtype.kind in "biuf" for column in columns):
+            columns = [column.astype(object) for column in columns]
+        return np.column_stack(columns)
 
     def _predict(
         self, variable: Variable, kind: str, given: Any, bounds: Any, table: Table
@@ -124,25 +164,30 @@ class PredictingEstimator(SystemEstimator):
         Returns
         -------
         ndarray of shape (n_rows, n_classes)
-            With the labels in ascending order.
+            In the order of ``classes_``, for the outcome that it is of. Other labels are ascending,
+            or in the order of their Categorical.
         """
         table = self._read_features(X)
-        return (
-            self._default_proba(table, given)
-            if equation is None
-            else self._class_proba(table, equation, given)
-        )
+        if equation is None:
+            probabilities = self._default_proba(table, given)
+        else:
+            probabilities = self._class_proba(table, equation, given)
+        if is_classifier(self) and self._classified() == [self._main_variable(equation)]:
+            labels = self._main_variable(equation).classes(self._model.system)
+            assert labels is not None
+            return probabilities[:, _sorting(labels)]
+        return probabilities
 
     def _default_proba(self, table: Table, given: Any) -> Floats:
-        return self._class_proba(table, self._model.system.components[-1].name, given)
+        return self._class_proba(table, self._main_variable(None).name, given)
 
     def _marginal_proba(self, table: Table, equations: list[str], given: Any) -> Floats:
         """Both probabilities of one binary equation, or each one's success for several."""
         each = [self._class_proba(table, equation, given) for equation in equations]
-        return each[0] if len(each) == 1 else np.column_stack([own[:, 1] for own in each])
+        return each[0] if len(each) == 1 else np.column_stack([both[:, 1] for both in each])
 
     def _class_proba(self, table: Table, equation: str, given: Any) -> Floats:
-        variable = self._variables(equation)[0]
+        variable = self._main_variable(equation)
         quantity = self._quantity(variable, "response", given, None, table)
         if not (
             quantity.classes
@@ -176,12 +221,20 @@ class PredictingEstimator(SystemEstimator):
         table = self._read_features(X)
         return self._event_quantity(event, given, table)(LatentDistribution(self._model, table))[0]
 
-    def _row_scores(self, X: Any, y: Any, sample_weight: Any) -> tuple[Floats, Mask, Floats | None]:
-        table = self._read_data(X, y)
-        weights = read_weights(sample_weight, table.n_rows)
-        weighted = Weights(weights, self.weight_type)
-        sample = read_sample(self._model.system, table, weighted, self._model.missing)
-        return *log_likelihoods(self._model, sample, self._inputs.targets, self.n_jobs), weights
+    def _row_scores(self, table: Table, weights: Floats | None) -> tuple[Floats, Mask]:
+        """Each row's log likelihood, and whether it has a target."""
+        sample = self._read_sample(table, weights)
+        return log_likelihoods(self._model, sample, self._inputs.targets, self.n_jobs)
+
+    def _scoring_weights(self, X: Any, table: Table, sample_weight: Any) -> Floats | None:
+        weights = self._averaging_weights(X, table, sample_weight)
+        if weights is None and (column := self._inputs.weight_column) is not None:
+            message = (
+                f"The fit was weighted by {column!r}, which X lacks, so this score is unweighted. "
+                "Add that column, or pass sample_weight."
+            )
+            announce([Finding(UserWarning, message)])
+        return weights
 
     def log_likelihoods(self, X: Any, y: Any) -> Floats:
         """Each row's log probability of the targets and their selection, given other outcomes.
@@ -197,7 +250,7 @@ class PredictingEstimator(SystemEstimator):
             0 for a row that has no target. Under random effects, each row has an equal share of
             its top-level group's value.
         """
-        return self._row_scores(X, y, None)[0]
+        return self._row_scores(self._read_data(X, y), None)[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean of `log_likelihoods` over the rows that have a target; greater is better.
@@ -209,14 +262,16 @@ class PredictingEstimator(SystemEstimator):
         ----------
         X, y : DataFrame or array
             As in `fit`.
-        sample_weight : array of shape (n_rows,), optional
-            Weights of the mean.
+        sample_weight : array of shape (n_rows,) or str, optional
+            Weights of the mean. By default, the column of `X` that the fit named as its weights.
 
         Returns
         -------
         float
         """
-        values, informs, weights = self._row_scores(X, y, sample_weight)
+        table = self._read_data(X, y)
+        weights = self._scoring_weights(X, table, sample_weight)
+        values, informs = self._row_scores(table, weights)
         if not informs.any():
             raise ValueError("No row has a target to score: each is missing or left out by where.")
         return float(
@@ -245,3 +300,11 @@ class PredictingEstimator(SystemEstimator):
 
     def _shape_simulated(self, frame: pd.DataFrame) -> pd.DataFrame:
         return frame
+
+
+def _sorting(labels: np.ndarray) -> Integers:
+    """The order in which scikit-learn's metrics expect the labels, if they have one."""
+    try:
+        return np.argsort(labels)
+    except TypeError:  # Categories of mixed types, which those metrics refuse.
+        return np.arange(len(labels))

@@ -14,7 +14,6 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcmp._common import Mask
 from skcmp._data.table import Table
-from skcmp._estimators.base import read_weights
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.unwrapping import unwrap
 from skcmp._model.specification import select_rows
@@ -83,7 +82,7 @@ class _Scorer:
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         fitted, X = unwrap(estimator, X)
         table = fitted._read_data(X, y)
-        weights = read_weights(sample_weight, table.n_rows)
+        weights = fitted._scoring_weights(X, table, sample_weight)
         scores = []
         for part in self._parts(fitted, table):
             keywords = {} if weights is None else {"sample_weight": weights[part.rows]}
@@ -114,11 +113,10 @@ def _predict(fitted: Estimator, part: _Part, table: Table) -> tuple[_Predictions
             f"Equation {component.name!r} has no single observed outcome to score on these rows."
         )
     variable = Variable((part.equation,), component.name)
-    given = [own.name for own in endogenous_regressors(system, [variable], table.names)]
+    given = [cause.name for cause in endogenous_regressors(system, [variable], table.names)]
     given += [system.components[k].name for k in part.given]
-    values = fitted._quantity(variable, "response", given, None, table)(
-        LatentDistribution(fitted._model, table)
-    )
+    quantity = fitted._quantity(variable, "response", given, None, table)
+    values = quantity(LatentDistribution(fitted._model, table))
     column, labels = table[component.family.columns[0]], component.family.labels
     if labels is None:
         return _Predictions(values, None), column.numbers()
