@@ -16,12 +16,12 @@ from skcmp._estimators.reading import Columns
 from skcmp._estimators.writing import default_features, formula
 from skcmp._options import Options
 from skcmp._reporting.findings import Finding, announce
-from skcmp.equations import Linear, MultinomialProbit, OrderedProbit, Probit, RankOrderedProbit
+from skcmp.equations import Linear
 from skcmp.equations._equation import Equation
 
 
 def _has_labels(equation: Any) -> bool:
-    return isinstance(equation, Probit | OrderedProbit | MultinomialProbit | RankOrderedProbit)
+    return isinstance(equation, Equation) and equation._has_labels
 
 
 def _outcomes_of(equations: list[Equation]) -> list[str]:

@@ -7,17 +7,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils import RegressorTags, Tags
 
-from skcmp._common import Floats, check_choice, is_number, listing
+from skcmp._common import Floats, check_choice, listing
 from skcmp._data.table import Table
 from skcmp._estimation.results import Results
 from skcmp._estimators.base import Training
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import Columns
 from skcmp._estimators.writing import default_features, formula, only_outcome
-from skcmp._model.sample import Sample
-from skcmp._model.system import System
 from skcmp._prediction.distribution import LatentDistribution
-from skcmp._reporting.findings import Finding
 from skcmp._reporting.progress import Progress
 from skcmp._twostep.estimate import two_step
 from skcmp._twostep.method import refuse_options
@@ -146,19 +143,6 @@ class IVTobit(Estimator):
         conditional = self._tobit(formula(main.outcomes[0], columns, self.fit_intercept))
         method = Newey(training.system, training.sample, options, conditional)
         return two_step(method, options, training.vcov, getattr(self, "_results", None), progress)
-
-    def _remarks(self, system: System, sample: Sample) -> list[Finding]:
-        """The limit of 0 is a default, and so is easily left on for an outcome that has none."""
-        if not (is_number(self.left) and self.left == 0):
-            return []
-        outcome = system.specifications[-1].outcomes[0]
-        count = np.count_nonzero(sample.table[outcome].numbers()[sample.present[-1]] < 0)
-        message = (
-            f"{outcome!r} is negative on {count:,} rows, which left=0, the default, treats as "
-            "censored at 0. Pass left=None if it has no lower limit, or else the true limit; if 0 "
-            "is meant, clip the outcome there."
-        )
-        return [Finding(UserWarning, message)] if count else []
 
     def _default_proba(self, table: Table, given: Any) -> Floats:
         main = self._model.system.specifications[-1]

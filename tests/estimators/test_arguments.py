@@ -1,0 +1,203 @@
+"""How the estimators read their arguments: names of features, columns by name, nested options."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, cross_val_score
+
+import skcmp
+from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
+from skcmp.datasets import make_iv_tobit
+from skcmp.equations import Linear, Probit
+from support.assertions import assert_same_fit
+from support.samples import selection_sample
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+X, y = selection_sample(400, rho=0.2)
+ROWS = np.arange(400)
+NOISE = np.random.default_rng(0).normal(size=(2, 400))
+SURVEY = X.assign(
+    wage=y,
+    hours=(X.x + NOISE[0]).clip(lower=0),
+    car=X.x + NOISE[0] > 0,
+    tv=X.z + NOISE[1] > 0,
+    weight=0.5 + ROWS % 7 / 3,
+    village=[f"v{row // 8}" for row in ROWS],
+    region=ROWS // 200,
+)
+IV_X, IV_Y, _ = make_iv_tobit(300, random_state=0)
+IV = IVTobit(["w"], ["z"]).fit(IV_X, IV_Y)
+
+
+def test_an_array_after_a_frame_is_read_by_position_with_a_warning():
+    with pytest.warns(UserWarning, match="X does not have valid feature names"):
+        assert_array_equal(IV.predict(IV_X.to_numpy()), IV.predict(IV_X))
+
+
+@pytest.mark.parametrize("names", [["a", "b", "c"], ["x1", "x2", "x3"]])
+def test_a_frame_after_an_array_is_read_by_position_with_a_warning(names):
+    array = IV_X[["w", "x", "z"]].to_numpy()
+    fit = IVTobit([0], [2]).fit(array, IV_Y)
+    with pytest.warns(UserWarning, match="fitted without feature names"):
+        assert_allclose(fit.predict(pd.DataFrame(array, columns=names)), IV.predict(IV_X), 1e-5)
+    made_up = pd.DataFrame(array, columns=["x0", "x1", "x2"])
+    assert_allclose(fit.predict(made_up.iloc[:, ::-1]), IV.predict(IV_X), 1e-5)
+    assert_allclose(fit.predict(made_up[["x2", "x1"]]), IV.predict(IV_X[["x", "z"]]), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["W", "w ", "income"])
+@pytest.mark.parametrize("method", ["predict", "predict_proba", "margins"])
+def test_a_misspelt_endogenous_column_is_reported(name, method):
+    with pytest.warns(UserWarning, match=f"lacks the modelled column 'w'.*has '{name}'"):
+        getattr(IV, method)(IV_X.rename(columns={"w": name}))
+
+
+def test_leaving_an_endogenous_column_out_draws_no_warning():
+    without = IV_X.drop(columns="w")
+    assert_array_equal(IV.predict(without.assign(id=1, year=2020)), IV.predict(without))
+
+
+@pytest.mark.parametrize(
+    ("model", "outcome"),
+    [
+        (HeckmanSelection(["x"]), "wage"),
+        (MultivariateProbit(), ["tv", "car"]),
+        (IVTobit(), "hours"),
+        (ExtendedProbit(), "car"),
+        (GeneralCMP(), "hours"),
+        (GeneralCMP([Probit("tv ~ z"), Linear("hours ~ x + tv")]), "hours"),
+    ],
+)
+def test_outcomes_weights_and_design_by_name(model, outcome):
+    model = clone(model).set_params(weight_type="probability")
+    features = SURVEY[["x", "z", "tv"] if getattr(model, "equations", None) else ["x", "z"]]
+    design = SURVEY[["weight", "village", "region"]]
+    whole = pd.concat([design, SURVEY[outcome], features], axis=1)
+    by_name = clone(model).fit(whole, outcome, "weight", "village", "region")
+    by_value = model.fit(features, SURVEY[outcome], SURVEY.weight, SURVEY.village, SURVEY.region)
+    assert_same_fit(by_name, by_value)
+    assert_array_equal(by_name.predict(features), by_value.predict(features))
+    weighted = by_value.score(features, SURVEY[outcome], SURVEY.weight)
+    assert by_name.score(whole, outcome) == pytest.approx(weighted)
+    assert by_value.score(whole, outcome, "weight") == pytest.approx(weighted)
+    with pytest.warns(UserWarning, match="weighted by 'weight', which X lacks"):
+        assert by_name.score(features, SURVEY[outcome]) != pytest.approx(weighted)
+
+
+def test_a_named_weight_goes_through_cross_validation():
+    model = MultivariateProbit(weight_type="probability")
+    data, halves = SURVEY[["x", "weight"]], [(ROWS[:200], ROWS[200:])]
+    score = cross_val_score(model, data, SURVEY.car, cv=halves, params={"sample_weight": "weight"})
+    train, test = SURVEY[:200], SURVEY[200:]
+    model.fit(train[["x"]], train.car, train.weight)
+    assert score[0] == pytest.approx(model.score(test[["x"]], test.car, test.weight))
+
+
+def test_a_list_of_labels_is_not_taken_for_names():
+    labels = np.where(SURVEY.car, "x", "other").tolist()
+    assert MultivariateProbit().fit(X, labels).classes_.tolist() == ["other", "x"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"y": "cra"}, "y needs the column 'cra'.*'car'"),
+        ({"y": ["car", "tvv"]}, "y needs the column 'tvv'"),
+        ({"y": "car", "sample_weight": "Weight"}, "sample_weight needs the column 'Weight'"),
+        ({"y": "car", "strata": ["region", "tv"]}, "strata must be one column"),
+    ],
+)
+def test_a_wrong_name_is_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        MultivariateProbit(["x"]).fit(SURVEY, **arguments)
+
+
+def test_a_keyword_of_a_nested_equation_can_be_searched():
+    treatment = Probit("tv ~ z")
+    model = ExtendedProbit(["x"], treatment=treatment, interact=False, cov_type=None)
+    grid = {"treatment__formula": ["tv ~ z + x"]}
+    search = GridSearchCV(model, grid, cv=2).fit(SURVEY, SURVEY.car)
+    assert search.best_estimator_.treatment == Probit("tv ~ z + x")
+    assert model.treatment is treatment
+    with pytest.raises(ValueError, match=r"no such keyword.*'formula'"):
+        model.set_params(treatment__formla="tv ~ z")
+    with pytest.raises(ValueError, match="Set equations as a whole"):
+        GeneralCMP([treatment]).set_params(equations__formula="tv ~ x")
+
+
+RATING = np.digitize(X.x + NOISE[0], [-1, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("outcome", "advice"),
+    [
+        (SURVEY.car * 1, "probit"),
+        (SURVEY.car.astype("boolean"), "probit"),
+        (RATING + 1, "ordered"),
+        (pd.Categorical(RATING**2, ordered=True), "ordered"),
+    ],
+)
+def test_a_discrete_outcome_in_a_linear_heckman_model_warns(outcome, advice):
+    selected = pd.Series(outcome).where(y.notna())
+    with pytest.warns(UserWarning, match=f"outcome='{advice}'"):
+        HeckmanSelection(["x"]).fit(X, selected)
+    HeckmanSelection(["x"], outcome=advice).fit(X, selected)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "advice"),
+    [(np.where(SURVEY.car, "yes", "no"), "probit"), (pd.cut(RATING, 3), "ordered")],
+)
+def test_labels_in_a_linear_heckman_model_are_refused(outcome, advice):
+    with pytest.raises(ValueError, match=f"outcome='{advice}'"):
+        HeckmanSelection(["x"]).fit(X, pd.Series(outcome).where(y.notna()))
+
+
+def test_value_labels_that_select_the_wrong_rows_are_explained():
+    answered = pd.Categorical.from_codes(y.isna() * 1, ["Yes", "No"], ordered=True)
+    model = ExtendedProbit(["x"], selection=Probit("answered ~ x + z"))
+    with pytest.raises(ValueError, match=r"'answered' is 'No'.*only where it is 'Yes'"):
+        model.fit(X.assign(answered=answered), SURVEY.car.where(y.notna()))
+
+
+def _interrupted(call, at):
+    """Interrupt at the `at`-th line that the estimators' layer runs; False if it ends before."""
+    layer, count = f"{skcmp.__path__[0]}/_estimators/base", 0
+
+    def trace(frame, event, argument):
+        nonlocal count
+        if not frame.f_code.co_filename.startswith(layer) or "<" in frame.f_code.co_name:
+            return None
+        count += event == "line"
+        if count == at:
+            raise KeyboardInterrupt
+        return trace
+
+    before = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        call()
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(before)
+    return False
+
+
+def test_an_interrupt_leaves_one_whole_fit():
+    model = GeneralCMP().fit(X, SURVEY.hours)
+    earlier, at = dict(vars(model)), 1
+    while _interrupted(lambda: model.fit(X.to_numpy()[:, :1], SURVEY.hours), at):
+        if model.params_ is not earlier["params_"]:
+            break
+        assert vars(model).keys() == earlier.keys()
+        assert all(value is earlier[name] for name, value in vars(model).items())
+        at += 1
+    assert at > 20
+    assert (model.n_features_in_, hasattr(model, "feature_names_in_")) == (1, False)
+    assert_allclose(model.coef_, np.polyfit(X.iloc[:, 0], SURVEY.hours, 1)[:1], rtol=1e-5)
