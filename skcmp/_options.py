@@ -59,7 +59,7 @@ class Options:
         check_choice("sequence", self.sequence, SEQUENCES)
         check_choice("cov_type", self.cov_type, COV_TYPES)
         check_choice("weight_type", self.weight_type, WEIGHT_TYPES)
-        check_choice("missing", self.missing, ("raise", "drop"))
+        check_choice("missing", self.missing, ("raise", "drop", "listwise"))
         check_flag("antithetic", self.antithetic)
         check_flag("warm_start", self.warm_start)
         resolve_engine(self.engine)

@@ -83,11 +83,11 @@ class Multistart:
 
     def _across_the_wall(self, first: LocalOptimum, settled: bool) -> list[Floats]:
         """A search cannot pass det(I - G) = 0, so if it ends near there, start on the far side."""
-        predictors, structural_coefs = self.problem.system.predictors, self.layout.of_kind("link")
-        feedback = np.zeros((len(predictors), len(predictors)))
-        for row, index in zip(feedback, predictors, strict=True):
-            row[list(index.structural_coefs)] = first.working[list(index.structural_coefs.values())]
-        roots = np.linalg.eigvals(feedback)
+        terms, structural_coefs = (
+            self.problem.system.structural_terms(),
+            self.layout.of_kind("link"),
+        )
+        roots = np.linalg.eigvals(terms.feedback(first.working[terms.positions]))
         root = roots.real[roots.imag == 0].max(initial=0.0)
         if not (0.9 if settled else 0.3) < root < 1:
             return []

@@ -12,8 +12,10 @@ from skcmp._common import Mask, check_choice, listing
 from skcmp._data.table import Table
 from skcmp._model.components import learn_components
 from skcmp._model.covariances import CovarianceBuilder
+from skcmp._model.dependence import Dependence
+from skcmp._model.row_selection import select_rows
 from skcmp._model.sample import OutcomeData, Sample
-from skcmp._model.specification import modelled_by, select_rows, specify
+from skcmp._model.specification import specify
 from skcmp._model.system import Component, RandomLevel, System
 from skcmp._model.weights import Weights
 from skcmp._parameters.layout import Layout
@@ -21,16 +23,18 @@ from skcmp.equations._equation import Equation
 
 #: A class of one outcome selects another if this many of its rows would otherwise have had it.
 _TELLING_ABSENCE = 8
+#: A spread below this share of the mean is rounding error.
+_ROUNDING = 1e-14
 
 
 def learn_system(
     equations: Sequence[Equation], table: Table, weights: Weights, missing: str, covariance: Any
 ) -> tuple[System, Sample]:
-    specifications = specify(equations, table)
-    present = select_rows(specifications, table, weights.active(table), missing)
+    graph = Dependence(specify(equations, table))
+    present, dropped = select_rows(graph, table, weights.active(table), missing)
     layout = Layout()
-    components, predictors = learn_components(specifications, table, present, layout)
-    sample = Sample(components, predictors, table, present, weights)
+    components, predictors = learn_components(graph, table, present, layout)
+    sample = Sample(components, predictors, table, present, weights, dropped)
     _check_variation(components, sample)
     needed = np.array([data.rows.mask for data in sample.predictors])
     builder = CovarianceBuilder(components, predictors, table, needed, layout)
@@ -49,28 +53,29 @@ def learn_system(
         first_error,
         levels,
         tuple(builder.ties),
-        _selectors(components, sample),
+        _selectors(graph, sample),
     )
     return system, sample
 
 
 def read_sample(system: System, table: Table, weights: Weights, missing: str) -> Sample:
-    for own in system.specifications:
-        for column in (*own.outcomes, *own.regressors, *own.where_columns, *own.random):
-            table.require(column, f"Equation {own.name!r}")
-    present = select_rows(system.specifications, table, weights.active(table), missing)
+    for equation in system.specifications:
+        read = (*equation.regressors, *equation.where_columns, *equation.random)
+        for column in (*equation.outcomes, *read):
+            table.require(column, f"Equation {equation.name!r}")
+    present, dropped = select_rows(system.graph, table, weights.active(table), missing)
     if not present.any():
         raise ValueError(
             "No row has an outcome of the model: each is missing or left out by where."
         )
-    sample = Sample(system.components, system.predictors, table, present, weights)
+    sample = Sample(system.components, system.predictors, table, present, weights, dropped)
     sample.add_groups(system.levels)
     return sample
 
 
 def _check_variation(components: Sequence[Component], sample: Sample) -> None:
     for component, data in zip(components, sample.outcomes, strict=True):
-        if data.guess is not None and data.spread <= 1e-14 * abs(data.centre):
+        if data.guess is not None and data.spread <= _ROUNDING * abs(data.centre):
             censored = (
                 "" if data.observation.has_kind("exact").any() else ", and is always censored"
             )
@@ -93,17 +98,15 @@ def _check_subdivision(levels: Sequence[RandomLevel], sample: Sample) -> None:
             )
 
 
-def _selectors(components: Sequence[Component], sample: Sample) -> tuple[frozenset[int], ...]:
+def _selectors(graph: Dependence, sample: Sample) -> tuple[frozenset[int], ...]:
     """Equations that another's `where` reads, or in one of whose classes it is never seen."""
-    modelled = modelled_by([component.specification for component in components])
     answer = []
-    for index, component in enumerate(components):
-        own, present = component.specification, sample.present[index]
-        read = set(own.where_columns) - set(own.outcomes)
-        found = {k for column in read for k in modelled.get(column, ())}
-        if own.outcomes and not present.all():
-            others = (k for k in range(len(components)) if k != index)
-            found |= {k for k in others if _has_unseen_class(sample.outcomes[k], present)}
+    for k, specification in enumerate(graph.specifications):
+        found, present = graph.switches(k), sample.present[k]
+        if specification.outcomes and not present.all():
+            for i, other in enumerate(sample.outcomes):
+                if i != k and _has_unseen_class(other, present):
+                    found.add(i)
         answer.append(frozenset(found))
     return tuple(answer)
 

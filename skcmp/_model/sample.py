@@ -15,6 +15,7 @@ import numpy as np
 from skcmp._common import Floats, Integers, Mask
 from skcmp._data.table import Table
 from skcmp._model.components import needed_rows, referenced_rows
+from skcmp._model.dependence import Dependence
 from skcmp._model.grouping import Grouping, group_rows, rescale_within
 from skcmp._model.system import Component, LinearPredictor, RandomLevel, System
 from skcmp._model.weights import RESCALED, Weights
@@ -78,7 +79,7 @@ class OutcomeData:
 
 
 class Sample:
-    """A data set read for a system. `present` is (equations, rows)."""
+    """A data set read for a system. `present` and `dropped` are as in `RowSelection`."""
 
     def __init__(
         self,
@@ -87,14 +88,17 @@ class Sample:
         table: Table,
         present: Mask,
         weights: Weights,
+        dropped: Mask | None = None,
     ) -> None:
+        self.dropped = np.zeros_like(present) if dropped is None else dropped
         self.table, self.present, self.given_weights = table, present, weights
         self.n_rows = table.n_rows
         self.used: Mask = np.logical_or.reduce(present)
         self.weights = weights.rows
         if weights.rows is not None and weights.kind == "analytic":
             self.weights = weights.rows / weights.rows[self.used].mean()
-        referenced = referenced_rows([component.specification for component in components], present)
+        graph = Dependence([component.specification for component in components])
+        referenced = referenced_rows(graph, present)
         self.outcomes = [
             self._outcome(component, present[k], referenced[k])
             for k, component in enumerate(components)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,7 +11,9 @@ import numpy as np
 from skcmp._common import Floats, Integers, Mask, listing
 from skcmp._data.design import Design
 from skcmp._data.table import Table
-from skcmp._model.specification import Specification, modelled_by, reachable
+from skcmp._likelihood.structure import StructuralTerms
+from skcmp._model.dependence import Dependence, reachable
+from skcmp._model.specification import Specification
 from skcmp._parameters.layout import Covariance, Layout
 from skcmp.equations._family import Family, Role
 
@@ -24,7 +26,7 @@ class LinearPredictor:
     ----------
     owner : its equation's position in the system.
     intercept, slopes : the positions of the design's coefficients; -1 for no intercept.
-    links : for each latent() term, the variable that it names and its coefficient's position.
+    structural_coefs : for each latent() term, its variable and its coefficient's position.
     absorbed : likewise for Linear outcomes among the design's terms that truncation integrates out.
     """
 
@@ -44,6 +46,12 @@ class LinearPredictor:
     def coefficients(self, natural: Floats) -> Floats:
         return np.append(natural, 0.0)[self.positions]
 
+    def linear_terms(self, integrated: Mapping[str, int]) -> dict[int, int]:
+        """For those of these columns that are plain terms here: the latent variable that each one
+        is, as `integrated` gives it, and the position of its coefficient."""
+        terms = {source: self.design.plain_term(column) for column, source in integrated.items()}
+        return {source: int(self.slopes[t]) for source, t in terms.items() if t is not None}
+
 
 @dataclass(frozen=True, eq=False)
 class Variants:
@@ -56,8 +64,8 @@ class Variants:
         """Each row's variant."""
         if not self.levels:
             return np.zeros(table.n_rows, dtype=np.intp)
-        own = np.array([table[column].encode(levels) for column, levels in self.levels.items()])
-        matches = (own.T[:, None] == self.codes).all(axis=2)
+        codes = np.array([table[column].encode(levels) for column, levels in self.levels.items()])
+        matches = (codes.T[:, None] == self.codes).all(axis=2)
         if not matches.any(axis=1).all():
             raise ValueError(
                 f"Some rows have a combination of {listing(self.levels)} that is missing or that "
@@ -152,9 +160,13 @@ class System:
         return [component.specification for component in self.components]
 
     @cached_property
+    def graph(self) -> Dependence:
+        return Dependence(self.specifications)
+
+    @property
     def modelled(self) -> dict[str, list[int]]:
         """For each outcome column, the equations that model it."""
-        return modelled_by(self.specifications)
+        return self.graph.modelled
 
     @property
     def covariances(self) -> list[Covariance]:
@@ -184,20 +196,61 @@ class System:
         positions = self.errors.rho_positions[np.ix_(rows, columns)]
         return np.unique(positions[positions >= 0])
 
-    def causes(self, index: int) -> set[int]:
-        """The equations whose outcomes, observed or latent, are this one's regressors."""
-        own = self.specifications[index]
-        return self.modelling(own.regressors) | own.refers_to
+    def causes(self, k: int) -> set[int]:
+        return self.graph.causes(k)
 
-    def upstream(self, predictors: Iterable[int]) -> set[int]:
-        """These equations, their causes, and so on."""
-        return reachable(list(predictors), self.causes)
+    def upstream(self, equations: Iterable[int]) -> set[int]:
+        return self.graph.upstream(equations)
+
+    def modelling(self, columns: Iterable[str]) -> set[int]:
+        return self.graph.modelling(columns)
 
     def linked(self, dimensions: list[int]) -> set[int]:
-        """These latent variables, and all that enter them through links, absorbed ones included."""
+        """These latent variables, and all that enter them in the likelihood, directly or not."""
         return reachable(
             dimensions, lambda j: self.predictors[j].structural_coefs | self.predictors[j].absorbed
         )
 
-    def modelling(self, columns: Iterable[str]) -> set[int]:
-        return {index for column in columns for index in self.modelled.get(column, ())}
+    def structural_terms(
+        self, integrated: Mapping[str, int] | None = None, targets: Iterable[int] | None = None
+    ) -> StructuralTerms:
+        """The latent() terms in the equations of the latent variables `targets`, by default all.
+
+        `integrated` maps columns to their `linear_source`; their terms count as latent() too.
+        """
+        size, terms = len(self.predictors), []
+        for j in range(size) if targets is None else targets:
+            predictor = self.predictors[j]
+            for by_source in (predictor.structural_coefs, predictor.linear_terms(integrated or {})):
+                terms += [(j, source, position) for source, position in by_source.items()]
+        return StructuralTerms.of(size, terms)
+
+    def linear_source(self, column: str, readers: Iterable[int]) -> int | None:
+        return linear_source(self.graph, self.components, self.predictors, column, readers)
+
+
+def linear_source(
+    graph: Dependence,
+    components: Sequence[Component],
+    predictors: Sequence[LinearPredictor],
+    column: str,
+    readers: Iterable[int],
+) -> int | None:
+    """The latent variable that can stand for a column in the equations `readers`, if one can.
+
+    The column must be a Linear outcome, and move those equations' latent variables, if at all,
+    only as a plain term. The reduced form then integrates it out exactly.
+    """
+    source = graph.linear_equation(column)
+    if source is None:
+        return None
+    for k in {i for reader in readers for i in graph.latent_closure(reader)}:
+        component = components[k]
+        if column not in component.specification.regressors:
+            continue
+        if component.family.is_copula or column in component.specification.indirect_columns:
+            return None
+        designs = (predictors[j].design for j in component.dimensions)
+        if any(column in d.columns and d.plain_term(column) is None for d in designs):
+            return None
+    return int(components[source].dimensions[0])

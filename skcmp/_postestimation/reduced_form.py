@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skcmp._estimation.results import Estimates
-from skcmp._model.specification import reachable
+from skcmp._model.dependence import reachable
 from skcmp._model.system import System
 from skcmp._postestimation.delta import Delta, Linearised
 from skcmp._postestimation.tables import estimate_table
@@ -19,11 +19,11 @@ def reduced_form(system: System, estimates: Estimates) -> pd.DataFrame:
         {names[p][len(index.name) :]: p for p in index.positions if p >= 0} for index in predictors
     ]
     terms = list(dict.fromkeys(term for by_term in own for term in by_term))
-    structure, direct = np.eye(len(predictors)), np.zeros((len(predictors), len(terms)))
-    for j, index in enumerate(predictors):
-        structure[j, list(index.structural_coefs)] -= values[list(index.structural_coefs.values())]
+    direct = np.zeros((len(predictors), len(terms)))
+    for j in range(len(predictors)):
         direct[j, [terms.index(term) for term in own[j]]] = values[list(own[j].values())]
-    solve = np.linalg.inv(structure)
+    structural = system.structural_terms()
+    solve = structural.solve(values[structural.positions])
     reduced = solve @ direct
     labels, estimate, gradient = [], [], []
     for i, index in enumerate(predictors):

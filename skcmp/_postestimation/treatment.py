@@ -84,7 +84,7 @@ class _Arms:
             Column.of_labels(self.treatment, self.levels, np.full(table.n_rows, code))
             for code in codes
         ]
-        for column in columns if self.model.missing == "drop" else ():
+        for column in columns if self.model.missing != "raise" else ():
             quantity(probe := observed.moving(column))
             observed.unknown |= probe.unknown
         return [self.delta.linearise(quantity, observed.moving(own), weights) for own in columns]

@@ -107,7 +107,14 @@ def on_rows(system: System, sample: Sample, present: Mask) -> Sample:
         raise ValueError(
             "method='twostep' has no row with the columns of both its steps. Use method='ml'."
         )
-    return Sample(system.components, system.predictors, sample.table, present, sample.given_weights)
+    return Sample(
+        system.components,
+        system.predictors,
+        sample.table,
+        present,
+        sample.given_weights,
+        sample.dropped,
+    )
 
 
 def learn_first(

@@ -147,6 +147,11 @@ class Family(ABC):
         return Support.CONTINUOUS if self.labels is None else Support.LABELS
 
     @property
+    def success(self) -> object | None:
+        """The label that counts as 1, of a binary outcome."""
+        return None
+
+    @property
     def censoring(self) -> tuple[Limit, Limit] | None:
         """The limits at which the user said that the outcome is censored, if any."""
         return None

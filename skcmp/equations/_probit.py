@@ -16,6 +16,11 @@ _EDGES = np.array([-np.inf, 0.0, np.inf])
 
 
 class BinaryFamily(Family):
+    @property
+    def success(self) -> object:
+        assert self.labels is not None
+        return self.labels.tolist()[1]
+
     def observe(self, table: Table) -> Observation:
         assert self.labels is not None
         level = table[self.columns[0]].encode(self.labels)

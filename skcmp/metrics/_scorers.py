@@ -16,7 +16,7 @@ from skcmp._common import Mask
 from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.unwrapping import unwrap
-from skcmp._model.specification import select_rows
+from skcmp._model.row_selection import select_rows
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Variable
 from skcmp._prediction.plan import endogenous_regressors
@@ -96,9 +96,8 @@ class _Scorer:
 
     def _parts(self, fitted: Estimator, table: Table) -> Iterator[_Part]:
         system, targets = fitted._model.system, fitted._inputs.targets
-        present = select_rows(
-            system.specifications, table, np.ones(table.n_rows, dtype=bool), fitted._model.missing
-        )
+        active = np.ones(table.n_rows, dtype=bool)
+        present = select_rows(system.graph, table, active, fitted._model.missing).present
         selections = {i for k in targets for i in system.selectors[k]}
         for k in sorted(selections if self.of_selection else set(targets) - selections):
             yield _Part(k, sorted(system.selectors[k]), present[k])
