@@ -12,6 +12,7 @@ import numpy as np
 
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.bounds import MovingBounds
+from skcmp._likelihood.errors import Errors
 from skcmp.normal._rule import Rule
 
 
@@ -38,32 +39,17 @@ class Accuracy:
 
 @dataclass(frozen=True, slots=True)
 class LinearInput:
-    """The input ``parameters[positions] @ design + offset``: an index, a cut or a log scale.
+    """The input ``parameters[positions] @ design + offset``: an index, a log scale, or what
+    a family's bounds read.
 
-    It is in the units of the latent variable `dimension`, or in none where that is -1.
+    Its natural size is `unit` times the sd of the error `dimension`, if it has one.
     """
 
     positions: Integers
     design: Floats
     offset: Floats | None
-    dimension: int
-
-
-@dataclass(frozen=True, slots=True)
-class Errors:
-    """The errors' covariance, and the links between latent variables.
-
-    The parameters at `positions` are, in order: log sd for the dimensions `free`, atanh rho for
-    the `pairs` (2, p), and the coefficient of ``y*[j]`` in equation i, `structural_coefs` (2, l).
-    `scales` pairs a channel with the dimensions whose errors it multiplies.
-    """
-
-    sd: Floats
-    free: Integers
-    pairs: Integers
-    structural_coefs: Integers
-    positions: Integers
-    scales: tuple[tuple[int, Integers], ...]
+    dimension: int | None
+    unit: float = 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +67,11 @@ class Box:
     moving: tuple[MovingBounds, ...] = ()
     plan: Floats | None = None
 
+    def repeated(self, count: int) -> Box:
+        lower, upper = np.tile(self.lower, count), np.tile(self.upper, count)
+        plan = None if self.plan is None else np.tile(self.plan, count)
+        return replace(self, lower=lower, upper=upper, plan=plan)
+
 
 @dataclass(frozen=True, slots=True)
 class LikelihoodTerm:
@@ -91,6 +82,10 @@ class LikelihoodTerm:
 
     share: Floats | None
     boxes: tuple[Box, ...]
+
+    def repeated(self, count: int) -> LikelihoodTerm:
+        share = None if self.share is None else np.tile(self.share, count)
+        return LikelihoodTerm(share, tuple(box.repeated(count) for box in self.boxes))
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,12 +99,16 @@ class EffectDesign:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The first channels are the latent variables' indices. `keys` seed each row's draws."""
+    """The log likelihood of each of `rows` is the sum of the `terms`.
+
+    The first `linear_inputs` are the latent variables' indices. `keys` seed each row's draws, and
+    `plans` remembers the terms with their simulation planned, by anchor.
+    """
 
     rows: Integers
     keys: np.ndarray
     weights: Floats | None
-    channels: tuple[LinearInput, ...]
+    linear_inputs: tuple[LinearInput, ...]
     errors: Errors
     terms: tuple[LikelihoodTerm, ...]
     effects: EffectDesign | None = None
@@ -118,50 +117,40 @@ class Block:
     @property
     def n_boxed(self) -> int:
         """The most dimensions in any of its boxes."""
-        return max(len(box.lower) - box.n_exact for f in self.terms for box in f.boxes)
+        return max(len(box.lower) - box.n_exact for term in self.terms for box in term.boxes)
 
     @property
     def positions(self) -> Integers:
         """The parameter behind each row of `scores`; one may appear twice."""
-        return np.concatenate([*(c.positions for c in self.channels), self.errors.positions])
+        by_input = (linear.positions for linear in self.linear_inputs)
+        return np.concatenate([*by_input, self.errors.positions])
 
     def inputs(self, parameters: Floats) -> Floats:
-        """Shape (channels, n)."""
-        inputs = np.empty((len(self.channels), len(self.rows)))
-        for row, channel in zip(inputs, self.channels, strict=True):
-            np.matmul(parameters[channel.positions], channel.design, out=row)
-            if channel.offset is not None:
-                row += channel.offset
-        return inputs
+        """The values of the linear inputs, (inputs, n)."""
+        values = np.empty((len(self.linear_inputs), len(self.rows)))
+        for row, linear in zip(values, self.linear_inputs, strict=True):
+            np.matmul(parameters[linear.positions], linear.design, out=row)
+            if linear.offset is not None:
+                row += linear.offset
+        return values
 
     def scores(self, gradient: Floats, first: int = 0) -> Floats:
-        """Each row's derivatives by parameters, from those by inputs, from channel `first` on."""
-        by_channel = zip(self.channels[first:], gradient[first:], strict=False)
-        parts = [channel.design * row for channel, row in by_channel]
-        return np.concatenate([*parts, gradient[len(self.channels) :]])
+        """Each row's derivatives by parameters, from those by inputs, from input `first` on."""
+        count = len(self.linear_inputs)
+        pairs = zip(self.linear_inputs[first:], gradient[first:count], strict=True)
+        return np.concatenate([*(linear.design * row for linear, row in pairs), gradient[count:]])
 
     def total(self, gradient: Floats) -> Floats:
         """The sum of `scores` over the rows, without forming them."""
-        parts = [c.design @ row for c, row in zip(self.channels, gradient, strict=False)]
-        return np.concatenate([*parts, gradient[len(self.channels) :].sum(axis=1)])
+        count = len(self.linear_inputs)
+        pairs = zip(self.linear_inputs, gradient[:count], strict=True)
+        by_input = (linear.design @ row for linear, row in pairs)
+        return np.concatenate([*by_input, gradient[count:].sum(axis=1)])
 
     def weighted(self, values: Floats) -> Floats:
         return values if self.weights is None else values * self.weights
 
     def repeated(self, count: int) -> Block:
         """The bounds `count` times over, to evaluate at as many values of the random effects."""
-
-        def tile(array: Floats | None) -> Floats:
-            return None if array is None else np.tile(array, count)  # type: ignore[return-value]
-
-        terms = tuple(
-            LikelihoodTerm(
-                tile(factor.share),
-                tuple(
-                    replace(box, lower=tile(box.lower), upper=tile(box.upper), plan=tile(box.plan))
-                    for box in factor.boxes
-                ),
-            )
-            for factor in self.terms
-        )
+        terms = tuple(term.repeated(count) for term in self.terms)
         return replace(self, keys=np.tile(self.keys, count), terms=terms)

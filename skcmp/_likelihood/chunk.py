@@ -111,7 +111,7 @@ def _hessian(block: Block, parameters: Floats, accuracy: Accuracy) -> Total:
     channel_units, shared_units = input_units(block, inputs, shared)
     size, start = len(block.positions), 0
     hessian = np.zeros((size, size))
-    for index, (channel, unit) in enumerate(zip(block.channels, channel_units, strict=True)):
+    for index, (channel, unit) in enumerate(zip(block.linear_inputs, channel_units, strict=True)):
         moved, step = inputs.copy(), _CHANNEL_STEP * unit
         moved[index] += step
         change = evaluate_rows(block, moved, shared, accuracy.rule)[1] - base

@@ -13,6 +13,7 @@ import numpy as np
 
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.gaussian import rows_last
+from skcmp._likelihood.structure import StructuralTerms
 from skcmp._parameters.covariance import CovarianceStructure
 
 
@@ -21,12 +22,12 @@ class Errors:
     """The covariance of a block's J errors, and the coefficients among its latent variables.
 
     The parameters that all its rows share are at `positions`: first the covariance's, on the
-    working scale, and then G[i, j] for each column (i, j) of `structural_coefs`, (2, any).
+    working scale, and then the coefficient of each term of G, `structural`.
     `scales` pairs an input with the dimensions whose errors its exponential multiplies.
     """
 
     covariance: CovarianceStructure
-    structural_coefs: Integers
+    structural: StructuralTerms
     positions: Integers
     scales: tuple[tuple[int, Integers], ...]
 
@@ -50,11 +51,7 @@ def moments(errors: Errors, inputs: Floats, shared: Floats) -> Moments:
     structure, count = errors.covariance, len(errors.covariance.positions)
     sd, values = structure.from_working(shared[:count])
     correlation = structure.assemble(structure.correlations(values))
-    solve = None
-    if errors.structural_coefs.size:
-        system = np.eye(errors.size)
-        system[errors.structural_coefs[0], errors.structural_coefs[1]] -= shared[count:]
-        solve = np.linalg.inv(system)
+    solve = errors.structural.solve(shared[count:]) if len(shared) > count else None
     if not errors.scales:
         return Moments(sd[:, None], values, correlation * sd * sd[:, None], solve)
     by_row = np.repeat(sd[:, None], inputs.shape[1], axis=1)
@@ -88,5 +85,6 @@ def chain_covariance(
     if state.solve is not None:
         mean = state.solve @ inputs[: errors.size]
         spread = rows_last(state.solve @ state.cov)
-        for row, (i, j) in enumerate(errors.structural_coefs.T, count):
+        terms = zip(errors.structural.targets, errors.structural.sources, strict=True)
+        for row, (i, j) in enumerate(terms, count):
             shared[row] = gradient[i] * mean[j] + (both[i] * spread[j]).sum(axis=0)

@@ -223,7 +223,9 @@ class _Evaluation:
         n_nodes, n_rows = effects.shape[1], len(block.rows)
         width = -(-n_nodes // -(-n_nodes * n_rows // _ROWS_AT_ONCE))
         values = np.empty((n_nodes, n_rows))
-        gradient = np.empty((len(block.channels) + len(shared) if order else 0, n_nodes, n_rows))
+        gradient = np.empty(
+            (len(block.linear_inputs) + len(shared) if order else 0, n_nodes, n_rows)
+        )
         repeated = block.repeated(width)
         for start in range(0, n_nodes, width):
             part = slice(min(start, n_nodes - width), min(start + width, n_nodes))

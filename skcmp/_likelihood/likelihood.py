@@ -53,7 +53,9 @@ class Likelihood:
         """The work of a Hessian, counted in gradients."""
         if self.grouped:
             return 1 + n_directions
-        return 1 + max(len(block.channels) + len(block.errors.positions) for block in self.blocks)
+        return 1 + max(
+            len(block.linear_inputs) + len(block.errors.positions) for block in self.blocks
+        )
 
     def reweighted(self, multipliers: Floats) -> Likelihood:
         """The same rows with each unit's weight multiplied, evaluated in the caller's thread."""

@@ -9,51 +9,21 @@ docs/mathematics.md.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._likelihood.block import Accuracy, Block, Box, Errors, LikelihoodTerm
+from skcmp._likelihood.block import Accuracy, Block, Box, LikelihoodTerm
 from skcmp._likelihood.bounds import Bounds
-from skcmp._likelihood.gaussian import Conditioned, Derivatives, condition, integrate, rows_last
+from skcmp._likelihood.errors import Moments, chain_covariance, moments
+from skcmp._likelihood.gaussian import Conditioned, Derivatives, condition, integrate
 from skcmp.normal._rule import Rule
-
-
-class Moments(NamedTuple):
-    """`sd` is (J, n) or (J, 1), `cov` is D Sigma D, and `solve` is A, or None without links."""
-
-    sd: Floats
-    rho: Floats
-    cov: Floats
-    solve: Floats | None
-
-
-def moments(errors: Errors, inputs: Floats, shared: Floats) -> Moments:
-    size, n_free, n_pairs = len(errors.sd), len(errors.free), errors.pairs.shape[1]
-    sd = errors.sd.copy()
-    sd[errors.free] = np.exp(shared[:n_free])
-    rho = np.tanh(shared[n_free : n_free + n_pairs])
-    correlation = np.eye(size)
-    first, second = errors.pairs
-    correlation[first, second] = correlation[second, first] = rho
-    solve = None
-    if errors.structural_coefs.size:
-        system = np.eye(size)
-        system[errors.structural_coefs[0], errors.structural_coefs[1]] -= shared[n_free + n_pairs :]
-        solve = np.linalg.inv(system)
-    if not errors.scales:
-        return Moments(sd[:, None], rho, correlation * sd * sd[:, None], solve)
-    by_row = np.repeat(sd[:, None], inputs.shape[1], axis=1)
-    for channel, dimensions in errors.scales:
-        by_row[dimensions] *= np.exp(inputs[channel])
-    return Moments(by_row, rho, correlation * by_row.T[:, None] * by_row.T[:, :, None], solve)
 
 
 def evaluate_rows(
     block: Block, inputs: Floats, shared: Floats, rule: Rule, order: int = 2
 ) -> tuple[Floats, Floats]:
-    """Log likelihoods (n,), and derivatives (channels + shared parameters, n).
+    """Log likelihoods (n,), and derivatives (inputs + shared parameters, n).
 
     With `order` 0 there are no derivatives, and with 1 only those by indices and bounds.
     """
@@ -61,30 +31,31 @@ def evaluate_rows(
     state = moments(errors, inputs, shared)
     if not (len(shared) or errors.scales):
         order = min(order, 1)
-    parts = [_factor(block, factor, inputs, state, rule, order) for factor in block.terms]
+    parts = [_term(block, term, inputs, state, rule, order) for term in block.terms]
     value, gradient = parts[0]
     for other_value, other_gradient in parts[1:]:
         value, gradient = value + other_value, gradient + other_gradient
     return value, gradient
 
 
-def _factor(
-    block: Block, factor: LikelihoodTerm, inputs: Floats, state: Moments, rule: Rule, order: int
+def _term(
+    block: Block, term: LikelihoodTerm, inputs: Floats, state: Moments, rule: Rule, order: int
 ) -> tuple[Floats, Floats]:
-    value, gradient = _box(block, factor.boxes[0], inputs, state, rule, order)
-    for box in factor.boxes[1:]:
+    """The gradient of the log of a sum is the boxes' gradients, weighted by their shares of it."""
+    value, gradient = _box(block, term.boxes[0], inputs, state, rule, order)
+    for box in term.boxes[1:]:
         other_value, other_gradient = _box(block, box, inputs, state, rule, order)
         value = np.logaddexp(value, other_value)
         gradient = gradient + np.exp(other_value - value) * (other_gradient - gradient)
-    if factor.share is None:
+    if term.share is None:
         return value, gradient
-    return np.where(factor.share == 0, 0.0, factor.share * value), factor.share * gradient
+    return np.where(term.share == 0, 0.0, term.share * value), term.share * gradient
 
 
 def _box(
     block: Block, box: Box, inputs: Floats, state: Moments, rule: Rule, order: int
 ) -> tuple[Floats, Floats]:
-    size, n_channels = len(block.errors.sd), len(inputs)
+    size, n_linear = block.errors.size, len(inputs)
     moved = _moved_bounds(box, inputs, derivatives=order > 0)
     result = integrate(_condition(box, moved, inputs, state), rule, block.keys, box.plan, order)
     for bounds in moved:
@@ -92,14 +63,14 @@ def _box(
             result = result._replace(logp=result.logp + bounds.log_jacobian)
     if order == 0:
         return result.logp, np.empty((0, len(result.logp)))
-    n_inputs = n_channels + (len(block.errors.positions) if order > 1 else 0)
+    n_inputs = n_linear + (len(block.errors.positions) if order > 1 else 0)
     if n_inputs == size and not moved:
         return result.logp, result.d_mean
     gradient = np.zeros((n_inputs, len(result.logp)))
     gradient[:size] = result.d_mean
     _chain_bounds(box, moved, result, gradient)
     if order > 1:
-        _chain_covariance(block.errors, inputs, state, result.d_cov, gradient)
+        chain_covariance(block.errors, inputs, state, result.d_cov, gradient)
     return result.logp, gradient
 
 
@@ -147,30 +118,6 @@ def _condition(box: Box, moved: list[Bounds], inputs: Floats, state: Moments) ->
     return condition(mean, state.cov, transform, box.n_exact, lower, upper)
 
 
-def _chain_covariance(
-    errors: Errors, inputs: Floats, state: Moments, d_cov: Floats, gradient: Floats
-) -> None:
-    """Fill in the derivatives by scales and shared parameters, from W = dS + dS'.
-
-    d log sd_i = (W S)_ii,    d atanh rho_ij = W_ij sd_i sd_j (1 - rho_ij^2),
-    d G_ij = d index_i (A index)_j + (W S A')_ij
-    """
-    both, cov = d_cov + d_cov.swapaxes(0, 1), rows_last(state.cov)
-    free, (first, second) = errors.free, errors.pairs
-    shared = gradient[len(inputs) :]
-    for row, dimension in enumerate(free):
-        shared[row] = (both[dimension] * cov[dimension]).sum(axis=0)
-    for channel, dimensions in errors.scales:
-        gradient[channel] = (both[dimensions] * cov[dimensions]).sum(axis=(0, 1))
-    slope = state.sd[first] * state.sd[second] * (1 - state.rho**2)[:, None]
-    shared[len(free) : len(free) + len(first)] = both[first, second] * slope
-    if state.solve is not None:
-        mean = state.solve @ inputs[: len(errors.sd)]
-        spread = rows_last(state.solve @ state.cov)
-        for row, (i, j) in enumerate(errors.structural_coefs.T, len(free) + len(first)):
-            shared[row] = gradient[i] * mean[j] + (both[i] * spread[j]).sum(axis=0)
-
-
 def planned(block: Block, accuracy: Accuracy) -> Block:
     """The block with its simulation planned at the anchor, which is remembered until it moves."""
     if accuracy.anchor is None or block.n_boxed < accuracy.rule.simulate_from:
@@ -183,22 +130,22 @@ def planned(block: Block, accuracy: Accuracy) -> Block:
         def plan(box: Box) -> Box:
             return replace(box, plan=conditioned(block, box, inputs, shared).plan(accuracy.rule))
 
-        terms = tuple(replace(f, boxes=tuple(map(plan, f.boxes))) for f in block.terms)
+        terms = tuple(replace(term, boxes=tuple(map(plan, term.boxes))) for term in block.terms)
         block.plans.clear()
         block.plans[key] = terms
     return replace(block, terms=terms)
 
 
 def input_units(block: Block, inputs: Floats, shared: Floats) -> tuple[list[Floats], Floats]:
-    """The natural size of a change in each channel, (n,) or (1,), and in each shared parameter."""
-    errors = block.errors
-    sd = moments(errors, inputs, shared).sd
+    """The natural size of a change in each input, (n,) or (1,), and in each shared parameter."""
+    sd = moments(block.errors, inputs, shared).sd
     sd = np.where(sd > 0, sd, 1.0)
-    by_channel = [sd[c.dimension] if c.dimension >= 0 else np.ones(1) for c in block.channels]
-    by_shared = np.ones(len(shared))
-    if errors.structural_coefs.size:
+    by_input = [
+        np.ones(1) if linear.dimension is None else linear.unit * sd[linear.dimension]
+        for linear in block.linear_inputs
+    ]
+    by_shared, structural = np.ones(len(shared)), block.errors.structural
+    if count := len(structural.positions):
         typical = sd.mean(axis=1)
-        by_shared[-errors.structural_coefs.shape[1] :] = (
-            typical[errors.structural_coefs[0]] / typical[errors.structural_coefs[1]]
-        )
-    return by_channel, by_shared
+        by_shared[-count:] = typical[structural.targets] / typical[structural.sources]
+    return by_input, by_shared

@@ -52,7 +52,6 @@ def learn_system(
         errors,
         first_error,
         levels,
-        tuple(builder.ties),
         _selectors(graph, sample),
     )
     return system, sample

@@ -39,7 +39,6 @@ class CovarianceBuilder:
         self.components, self.predictors, self.table = components, predictors, table
         self.needed, self.layout = needed, layout
         self.dimensions = [d for component in components for d in component.family.dimensions]
-        self.ties: list[tuple[int, int]] = []
         self._restrictable: set[str] = set()
 
     def build(self, option: Any) -> tuple[CovarianceStructure, Integers, tuple[RandomLevel, ...]]:
@@ -52,7 +51,6 @@ class CovarianceBuilder:
         levels = tuple(self._level(column, keywords[column]) for column in columns)
         self._check_random_covariances(levels)
         self._check_option_applies(option, keywords)
-        self.ties = [*errors.ties, *(tie for level in levels for tie in level.covariance.ties)]
         return errors, first_error, levels
 
     def _declare(self, keyword: str, members: Members) -> CovarianceStructure:

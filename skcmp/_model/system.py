@@ -14,7 +14,8 @@ from skcmp._data.table import Table
 from skcmp._likelihood.structure import StructuralTerms
 from skcmp._model.dependence import Dependence, reachable
 from skcmp._model.specification import Specification
-from skcmp._parameters.layout import Covariance, Layout
+from skcmp._parameters.covariance import CovarianceStructure
+from skcmp._parameters.layout import Layout
 from skcmp.equations._family import Family, Role
 
 
@@ -128,7 +129,7 @@ class Effect:
 class RandomLevel:
     column: str
     effects: tuple[Effect, ...]
-    covariance: Covariance
+    covariance: CovarianceStructure
 
     def moving(self, dimension: int) -> Mask:
         """Which of the effects move this latent variable."""
@@ -142,17 +143,15 @@ class System:
     Attributes
     ----------
     errors : the covariance of all errors. Variant v of latent variable j is `first_error[j] + v`.
-    ties : pairs of parameters that an exchangeable structure makes equal.
     selectors : for each equation, those whose outcomes decide on which rows it is seen.
     """
 
     components: tuple[Component, ...]
     predictors: tuple[LinearPredictor, ...]
     layout: Layout
-    errors: Covariance
+    errors: CovarianceStructure
     first_error: Integers
     levels: tuple[RandomLevel, ...]
-    ties: tuple[tuple[int, int], ...]
     selectors: tuple[frozenset[int], ...]
 
     @cached_property
@@ -169,8 +168,13 @@ class System:
         return self.graph.modelled
 
     @property
-    def covariances(self) -> list[Covariance]:
+    def covariances(self) -> list[CovarianceStructure]:
         return [self.errors, *(level.covariance for level in self.levels)]
+
+    @property
+    def ties(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of parameters that an exchangeable structure makes equal."""
+        return tuple(tie for covariance in self.covariances for tie in covariance.ties)
 
     @property
     def effect_sizes(self) -> list[int]:
@@ -193,8 +197,7 @@ class System:
             np.concatenate([self.errors_of(j) for j in self.components[k].dimensions])
             for k in (first, second)
         )
-        positions = self.errors.rho_positions[np.ix_(rows, columns)]
-        return np.unique(positions[positions >= 0])
+        return self.errors.correlation_parameters(rows, columns)
 
     def causes(self, k: int) -> set[int]:
         return self.graph.causes(k)

@@ -79,7 +79,7 @@ class FamilyInput(NamedTuple):
     """
 
     design: Floats
-    offset: Floats | None
+    offset: Floats
     role: Role
 
 
