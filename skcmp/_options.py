@@ -37,6 +37,7 @@ class Options:
     max_iter: int
     tol: float
     missing: str
+    handle_unknown: str
     n_jobs: int | None
     engine: str
     verbose: int
@@ -46,9 +47,8 @@ class Options:
 
     @classmethod
     def of(cls, estimator: Any) -> Options:
-        given = {
-            f.name: getattr(estimator, f.name) for f in fields(cls) if hasattr(estimator, f.name)
-        }
+        names = [option.name for option in fields(cls)]
+        given = {name: getattr(estimator, name) for name in names if hasattr(estimator, name)}
         state = given["random_state"]
         if not (is_integer(state) and state >= 0):
             given["random_state"] = int(random_generator(state).integers(2**32))
@@ -60,6 +60,7 @@ class Options:
         check_choice("cov_type", self.cov_type, COV_TYPES)
         check_choice("weight_type", self.weight_type, WEIGHT_TYPES)
         check_choice("missing", self.missing, ("raise", "drop", "listwise"))
+        check_choice("handle_unknown", self.handle_unknown, ("error", "ignore"))
         check_flag("antithetic", self.antithetic)
         check_flag("warm_start", self.warm_start)
         resolve_engine(self.engine)
@@ -99,7 +100,10 @@ class Options:
         return isinstance(self.n_draws, str) and self.n_draws == "auto"
 
     def rule(self, n_draws: int) -> Rule:
-        simulate_from = 2 if self.integration == "ghk" else 4 if self.auto_draws else 3
+        """How boxes are integrated: exactly below some number of dimensions, and else by GHK."""
+        simulate_from = 4 if self.auto_draws else 3
+        if self.integration == "ghk":
+            simulate_from = 2
         engine = resolve_engine(self.engine)
         return Rule(
             n_draws,

@@ -45,14 +45,14 @@ METHODS = (
 )
 ATTRIBUTES = (
     "aic_ bic_ bse_ coef_ converged_ correlation_ cov_params_ covariance_ feature_names_in_ "
-    "intercept_ log_likelihood_ n_draws_ n_features_in_ n_iter_ params_ random_effects_ "
-    "simulation_se_"
+    "intercept_ log_likelihood_ n_draws_ n_features_in_ n_iter_ n_obs_ params_ pvalues_ "
+    "random_effects_ simulation_se_"
 )
 SHARED_OPTIONS = (
     "n_draws integration sequence antithetic random_state cov_type weight_type constraints "
-    "covariance alpha start warm_start max_iter tol missing n_jobs engine verbose"
+    "covariance alpha start warm_start max_iter tol missing handle_unknown n_jobs engine verbose"
 )
-OWN_OPTIONS = {
+PARTICULAR_OPTIONS = {
     "MultivariateProbit": "features fit_intercept",
     "HeckmanSelection": "outcome_features selection_features outcome method correction weighting "
     "unselected_value fit_intercept",
@@ -103,7 +103,7 @@ def test_only_the_public_side_of_scikit_learn_is_imported():
 
 
 def test_public_modules():
-    found = {own.name for own in pkgutil.walk_packages(skcmp.__path__, "skcmp.")}
+    found = {module.name for module in pkgutil.walk_packages(skcmp.__path__, "skcmp.")}
     assert {name for name in found if "._" not in name} | {"skcmp"} == set(PUBLIC)
     assert (PACKAGE / "py.typed").exists()
 
@@ -111,22 +111,22 @@ def test_public_modules():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_names_are_listed_and_documented(name):
     module = importlib.import_module(name)
-    own = {
+    defined = {
         key
         for key, value in vars(module).items()
         if getattr(value, "__module__", getattr(value, "__name__", "")).startswith("skcmp")
     }
-    assert set(module.__all__) == public(own) == set(PUBLIC[name].split())
+    assert set(module.__all__) == public(defined) == set(PUBLIC[name].split())
     assert all(inspect.getdoc(getattr(module, key)) for key in module.__all__)
 
 
-@pytest.mark.parametrize("name", OWN_OPTIONS)
+@pytest.mark.parametrize("name", PARTICULAR_OPTIONS)
 def test_an_estimators_options_and_methods(name):
     estimator = getattr(skcmp, name)
     options = list(inspect.signature(estimator).parameters)
-    assert options == f"{OWN_OPTIONS[name]} {SHARED_OPTIONS}".split()
+    assert options == f"{PARTICULAR_OPTIONS[name]} {SHARED_OPTIONS}".split()
     assert all(re.search(rf"\b{option}\b.* : ", estimator.__doc__) for option in options)
-    methods = {own for own in public(dir(estimator)) if not own.startswith("set_")}
+    methods = {key for key in public(dir(estimator)) if not key.startswith("set_")}
     extra = {"predict_pattern_proba"} if name == "MultivariateProbit" else set()
     assert methods - set(dir(BaseEstimator)) == set(METHODS.split()) | extra
 

@@ -10,6 +10,7 @@ import pandas as pd
 from skcmp._common import Mask
 from skcmp._estimation.results import Results
 from skcmp._estimators.inputs import Inputs
+from skcmp._postestimation.tables import parameter_table
 
 
 def public_attributes(results: Results) -> dict[str, Any]:
@@ -17,16 +18,19 @@ def public_attributes(results: Results) -> dict[str, Any]:
     names, cov = pd.Index(reported.layout.names), reported.shown_covariance()
     simulation_se = np.zeros(len(names)) if results.simulation_se is None else results.simulation_se
     known = _estimated_pairs(results)
+    n_observations = float(results.facts.n_observations)
     deviance = -2 * results.log_likelihood
     return {
         "params_": pd.Series(reported.values, names, name="estimate", copy=True),
         "bse_": pd.Series(np.sqrt(np.maximum(np.diag(cov), 0)), names, name="std_err"),
+        "pvalues_": parameter_table(reported)["p_value"],
         "cov_params_": pd.DataFrame(cov, names, names),
         "covariance_": np.where(known, errors.matrix(natural), np.nan),
         "correlation_": np.where(known, errors.correlation(natural), np.nan),
         "log_likelihood_": results.log_likelihood,
         "aic_": deviance + 2 * results.n_free,
-        "bic_": deviance + float(np.log(results.facts.n_observations)) * results.n_free,
+        "bic_": deviance + float(np.log(n_observations)) * results.n_free,
+        "n_obs_": int(n_observations) if n_observations.is_integer() else n_observations,
         "n_iter_": results.n_iter,
         "converged_": results.converged,
         "n_draws_": results.n_draws,
@@ -37,9 +41,15 @@ def public_attributes(results: Results) -> dict[str, Any]:
 
 def _estimated_pairs(results: Results) -> Mask:
     """Pairs of errors whose correlation is known. A two-step fit may leave some unestimated."""
-    errors, reported = results.system.errors, results.reported.layout.spellings
-    estimated = [name in reported for name in results.system.layout.names]
-    return errors.known & np.array([*estimated, True])[errors.rho_positions]
+    system, known = results.system, results.system.errors.known.copy()
+    if results.reported is results.predictive:
+        return known
+    for first, second in system.errors.pairs.T:
+        position = system.errors.rho_parameter(first, second)
+        name = None if position is None else system.layout.names[position]
+        if name not in results.reported.layout.spellings:
+            known[first, second] = known[second, first] = False
+    return known
 
 
 def linear_attributes(results: Results, inputs: Inputs, flat: bool) -> dict[str, Any]:
@@ -53,13 +63,13 @@ def linear_attributes(results: Results, inputs: Inputs, flat: bool) -> dict[str,
         for j in system.components[k].dimensions
     ]
     coef, intercept = np.zeros((len(predictors), len(columns))), np.zeros(len(predictors))
-    for row, index in enumerate(predictors):
-        plain = [term.plain and term.name in places for term in index.design.terms]
-        if index.structural_coefs or not all(plain):
+    for row, predictor in enumerate(predictors):
+        plain = [term.plain and term.name in places for term in predictor.design.terms]
+        if predictor.structural_coefs or not all(plain):
             return {}
-        values = index.coefficients(results.predictive.values)
+        values = predictor.coefficients(results.predictive.values)
         intercept[row] = values[0]
-        coef[row, [places[term] for term in index.design.names]] = values[1:]
+        coef[row, [places[term] for term in predictor.design.names]] = values[1:]
     if flat and len(predictors) == 1:
         return {"coef_": coef[0], "intercept_": float(intercept[0])}
     return {"coef_": coef, "intercept_": intercept}

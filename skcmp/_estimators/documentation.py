@@ -39,6 +39,9 @@ tol : float, default=1e-8
     The search ends when the squared distance to the maximum, in standard errors, is below this.
 missing : {"raise", "drop"}, default="raise"
     What a missing regressor does: raise an error, or take the row out of that equation.
+handle_unknown : {"error", "ignore"}, default="error"
+    What a regressor's level that the fit did not see does in a prediction. "ignore" gives it no
+    dummy, as ``OneHotEncoder`` does, so that cross-validation survives a rare category.
 n_jobs : int, optional
     Threads for the likelihood, and processes for replicates; or the workers of a backend set by
     ``joblib.parallel_config``, such as a dask cluster. The result does not depend on it.
@@ -51,6 +54,8 @@ _ATTRIBUTES = """\
 params_, bse_ : Series
     Estimates and standard errors on the natural scale, by name: ``wage.educ``, ``sigma.wage``,
     ``rho.work.wage``, ``cut.health.1``. A standard error is NaN where ``summary()`` flags it.
+pvalues_ : Series
+    Of the two-sided tests that each parameter is 0.
 cov_params_ : DataFrame
     The estimates' covariance.
 coef_, intercept_ : ndarray
@@ -60,6 +65,8 @@ covariance_, correlation_ : ndarray
     Of the errors, in the order of the equations; NaN for a pair that shares no row.
 log_likelihood_, aic_, bic_ : float
     Of all equations jointly, without any penalty.
+n_obs_ : int or float
+    The rows that the fit used; under frequency weights, the sum of those.
 n_iter_ : int
     Steps of the search.
 converged_ : bool

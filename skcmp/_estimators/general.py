@@ -97,6 +97,7 @@ class GeneralCMP(Estimator):
         max_iter: int = 500,
         tol: float = 1e-8,
         missing: str = "raise",
+        handle_unknown: str = "error",
         n_jobs: int | None = None,
         engine: str = "auto",
         verbose: int = 0,

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.inspection import partial_dependence
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -96,8 +98,8 @@ def test_the_design_is_routed_by_default_and_weights_on_request(model, target):
             return_indices=True,
         )
     train, test = folds["indices"]["train"][0], folds["indices"]["test"][0]
-    own = {name: values[train] for name, values in design.items()}
-    expected = clone(model).fit(X.iloc[train], target.iloc[train], **own)
+    in_fold = {name: values[train] for name, values in design.items()}
+    expected = clone(model).fit(X.iloc[train], target.iloc[train], **in_fold)
     assert_same_fit(folds["estimator"][0], expected)
     score = expected.score(X.iloc[test], target.iloc[test], WEIGHTS[test])
     assert folds["test_score"][0] == pytest.approx(score)
@@ -143,6 +145,29 @@ def test_shapes_of_coefficients():
         assert (fit.coef_.shape, fit.intercept_.shape) == ((rows, 2), (rows,))
     fit = HeckmanSelection(["x"], fit_intercept=False).fit(X[["z", "x"]], y)
     assert (fit.coef_.tolist(), fit.intercept_) == ([0, fit.params_["y.x"]], 0)
+
+
+def test_p_values_and_the_count_of_rows():
+    outcome = BINARY.a.mask(ROWS < 40)
+    peer = sm.Probit(outcome, sm.add_constant(X), missing="drop").fit(disp=0)
+    fit = MultivariateProbit().fit(X, outcome)
+    assert fit.pvalues_.index.equals(fit.params_.index)
+    assert_allclose(fit.pvalues_, peer.pvalues, rtol=1e-3)
+    assert fit.n_obs_ == peer.nobs == 200
+    assert MultivariateProbit().fit(X, outcome, WEIGHTS).n_obs_ == WEIGHTS[40:].sum()
+    sampled = MultivariateProbit(weight_type="probability").fit(X, outcome, WEIGHTS * (ROWS < 200))
+    assert sampled.n_obs_ == 160
+
+
+def test_partial_dependence_moves_the_first_stage_error_with_an_endogenous_regressor():
+    """E[y | w, z] has the slope b + cov(e, v) / var(v) in w; the structural slope is b."""
+    data = X.assign(w=X.z + NOISE[0])
+    fit = GeneralCMP([Linear("w ~ z"), Linear("y ~ w")], target="y")
+    fit.fit(data, data.w + NOISE[0] + NOISE[1])
+    curve = partial_dependence(fit, data, ["w"], grid_resolution=2)
+    slope = np.diff(curve["average"][0]) / np.diff(curve["grid_values"][0])
+    assert_allclose(slope, fit.params_["y.w"] + fit.covariance_[0, 1] / fit.covariance_[0, 0])
+    assert fit.margins(data).estimate["w"] == pytest.approx(fit.params_["y.w"])
 
 
 def test_a_refit_drops_attributes_that_no_longer_apply():
