@@ -41,11 +41,11 @@ PUBLIC = {
 }
 METHODS = (
     "classes_ conf_int fit gradients log_likelihoods lr_test margins predict predict_event_proba "
-    "predict_proba reduced_form score simulate summary treatment_effects wald_test"
+    "predict_proba pvalues_ reduced_form score simulate summary treatment_effects wald_test"
 )
 ATTRIBUTES = (
     "aic_ bic_ bse_ coef_ converged_ correlation_ cov_params_ covariance_ feature_names_in_ "
-    "intercept_ log_likelihood_ n_draws_ n_features_in_ n_iter_ n_obs_ params_ pvalues_ "
+    "intercept_ log_likelihood_ n_draws_ n_features_in_ n_iter_ n_obs_ params_ "
     "random_effects_ simulation_se_"
 )
 SHARED_OPTIONS = (

@@ -10,7 +10,6 @@ import pandas as pd
 from skcmp._common import Mask
 from skcmp._estimation.results import Results
 from skcmp._estimators.inputs import Inputs
-from skcmp._postestimation.tables import parameter_table
 
 
 def public_attributes(results: Results) -> dict[str, Any]:
@@ -23,7 +22,6 @@ def public_attributes(results: Results) -> dict[str, Any]:
     return {
         "params_": pd.Series(reported.values, names, name="estimate", copy=True),
         "bse_": pd.Series(np.sqrt(np.maximum(np.diag(cov), 0)), names, name="std_err"),
-        "pvalues_": parameter_table(reported)["p_value"],
         "cov_params_": pd.DataFrame(cov, names, names),
         "covariance_": np.where(known, errors.matrix(natural), np.nan),
         "correlation_": np.where(known, errors.correlation(natural), np.nan),

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, is_classifier
-from sklearn.exceptions import DataConversionWarning
+from sklearn.exceptions import DataConversionWarning, NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -44,6 +44,7 @@ from skcmp._model.weights import Weights, check_weights
 from skcmp._options import Options
 from skcmp._parallel.workers import one_thread
 from skcmp._postestimation.features import describe_features
+from skcmp._postestimation.tables import parameter_table
 from skcmp._prediction.distribution import Model
 from skcmp._reporting.findings import Finding, announce
 from skcmp._reporting.progress import Progress
@@ -70,6 +71,10 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
     """A subclass writes its equations in `_equations`; everything else is shared."""
 
     __metadata_request__fit: ClassVar = {"clusters": True, "strata": True}
+
+    #: What ``missing="drop"`` means: as in Stata's named commands, a row that leaves a selection,
+    #: a treatment or a first stage also leaves the equations that depend on it.
+    _drop_rule: ClassVar[str] = "cascade"
 
     n_jobs: int | None
     _model: Model
@@ -184,8 +189,9 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             read_row_values("strata", strata, features),
         )
         table = columns.table
+        missing = self._drop_rule if options.missing == "drop" else options.missing
         system, sample = learn_system(
-            self._equations(columns), table, weights, options.missing, options.covariance
+            self._equations(columns), table, weights, missing, options.covariance
         )
         inputs = Inputs(
             columns=features.names,
@@ -194,6 +200,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             targets=find_targets(system, in_y.names, weights.levels),
             target=self._chosen_target(),
             features=describe_features(system, table),
+            missing=missing,
             weights=replace(weights, rows=None),
             weight_column=next(iter(column_names(sample_weight, features)), None),
         )
@@ -273,6 +280,13 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         self.__dict__ = kept | attributes
         return self
 
+    @property
+    def pvalues_(self) -> pd.Series:
+        """Of the two-sided tests that each parameter is 0, indexed like ``params_``."""
+        if getattr(self, "_results", None) is None:
+            raise NotFittedError(f"This {type(self).__name__} has no pvalues_ until it is fitted.")
+        return parameter_table(self._results.reported)["p_value"]
+
     def _read_features(self, X: Any) -> Table:
         """X under the names that the fit gave its columns."""
         check_is_fitted(self)
@@ -316,8 +330,16 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
 
     def _read_sample(self, table: Table, weights: Floats | None = None) -> Sample:
         """Other rows as the fit read its own, under these weights and the groups' weights."""
-        weighted = replace(self._inputs.weights, rows=weights, levels={})
-        return read_sample(self._model.system, table, weighted, self._model.missing)
+        fitted = self._inputs.weights
+        levels = {level: name for level, name in fitted.levels.items() if name in table}
+        if absent := [name for name in fitted.levels.values() if name not in table]:
+            message = (
+                f"The fit had the level_weights {listing(absent)}, which X lacks, so those groups "
+                "count equally here. Add the column to weight them."
+            )
+            announce([Finding(UserWarning, message)])
+        weighted = replace(fitted, rows=weights, levels=levels)
+        return read_sample(self._model.system, table, weighted, self._inputs.missing)
 
 
 def _prediction_attributes(model: Model, inputs: Inputs) -> dict[str, Any]:

@@ -37,8 +37,9 @@ max_iter : int, default=500
     The most steps of the search.
 tol : float, default=1e-8
     The search ends when the squared distance to the maximum, in standard errors, is below this.
-missing : {"raise", "drop"}, default="raise"
-    What a missing regressor does: raise an error, or take the row out of that equation.
+missing : {"raise", "drop", "listwise"}, default="raise"
+    What a missing regressor does: raise an error; take the row out of that equation and, except in
+    `GeneralCMP`, out of those that depend on it; or take it out of the whole fit.
 handle_unknown : {"error", "ignore"}, default="error"
     What a regressor's level that the fit did not see does in a prediction. "ignore" gives it no
     dummy, as ``OneHotEncoder`` does, so that cross-validation survives a rare category.

@@ -74,6 +74,8 @@ class GeneralCMP(Estimator):
     -832.885
     """
 
+    _drop_rule = "drop"
+
     def __init__(
         self,
         equations: Any = None,

@@ -23,6 +23,7 @@ class Inputs:
     targets : the positions, ascending, of the equations whose outcomes came in y.
     target : the outcome that the user chose for predictions to mean, if any.
     features : what `margins` needs to know of each column that the model reads.
+    missing : the rule for rows that lack a regressor, as `select_rows` spells it.
     weights : their kind, and the columns of the groups' weights.
     weight_column : the column of X that was named as the rows' weights, if any.
     """
@@ -33,6 +34,7 @@ class Inputs:
     targets: tuple[int, ...]
     target: str | None
     features: dict[str, Feature]
+    missing: str
     weights: Weights
     weight_column: str | None
 

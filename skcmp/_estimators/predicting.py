@@ -13,6 +13,7 @@ from skcmp._common import Floats, Integers, Mask
 from skcmp._data.table import Table
 from skcmp._estimators.base import SystemEstimator
 from skcmp._estimators.reading import row_index
+from skcmp._model.sample import Sample
 from skcmp._options import random_generator
 from skcmp._postestimation.delta import Delta
 from skcmp._prediction.distribution import LatentDistribution
@@ -221,9 +222,8 @@ class PredictingEstimator(SystemEstimator):
         table = self._read_features(X)
         return self._event_quantity(event, given, table)(LatentDistribution(self._model, table))[0]
 
-    def _row_scores(self, table: Table, weights: Floats | None) -> tuple[Floats, Mask]:
+    def _row_scores(self, sample: Sample) -> tuple[Floats, Mask]:
         """Each row's log likelihood, and whether it has a target."""
-        sample = self._read_sample(table, weights)
         return log_likelihoods(self._model, sample, self._inputs.targets, self.n_jobs)
 
     def _scoring_weights(self, X: Any, table: Table, sample_weight: Any) -> Floats | None:
@@ -250,7 +250,7 @@ class PredictingEstimator(SystemEstimator):
             0 for a row that has no target. Under random effects, each row has an equal share of
             its top-level group's value.
         """
-        return self._row_scores(self._read_data(X, y), None)[0]
+        return self._row_scores(self._read_sample(self._read_data(X, y)))[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean of `log_likelihoods` over the rows that have a target; greater is better.
@@ -264,19 +264,18 @@ class PredictingEstimator(SystemEstimator):
             As in `fit`.
         sample_weight : array of shape (n_rows,) or str, optional
             Weights of the mean. By default, the column of `X` that the fit named as its weights.
+            They are multiplied by any ``level_weights``.
 
         Returns
         -------
         float
         """
         table = self._read_data(X, y)
-        weights = self._scoring_weights(X, table, sample_weight)
-        values, informs = self._row_scores(table, weights)
+        sample = self._read_sample(table, self._scoring_weights(X, table, sample_weight))
+        values, informs = self._row_scores(sample)
         if not informs.any():
             raise ValueError("No row has a target to score: each is missing or left out by where.")
-        return float(
-            np.average(values[informs], weights=None if weights is None else weights[informs])
-        )
+        return float(np.average(values[informs], weights=_total_weights(sample)[informs]))
 
     def simulate(self, X: Any, random_state: Any = None) -> pd.DataFrame:
         """Draw every outcome from the fitted model.
@@ -300,6 +299,16 @@ class PredictingEstimator(SystemEstimator):
 
     def _shape_simulated(self, frame: pd.DataFrame) -> pd.DataFrame:
         return frame
+
+
+def _total_weights(sample: Sample) -> Floats:
+    """Each row's weight as it was given, times those of all its groups."""
+    given, grouping = sample.given_weights.rows, sample.grouping
+    weights = np.ones(sample.n_rows) if given is None else given
+    if grouping is not None:
+        for codes, group_weights in zip(grouping.codes, grouping.weights, strict=True):
+            weights = weights * group_weights[codes]
+    return weights
 
 
 def _sorting(labels: np.ndarray) -> Integers:

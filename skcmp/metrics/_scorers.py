@@ -97,7 +97,7 @@ class _Scorer:
     def _parts(self, fitted: Estimator, table: Table) -> Iterator[_Part]:
         system, targets = fitted._model.system, fitted._inputs.targets
         active = np.ones(table.n_rows, dtype=bool)
-        present = select_rows(system.graph, table, active, fitted._model.missing).present
+        present = select_rows(system.graph, table, active, fitted._inputs.missing).present
         selections = {i for k in targets for i in system.selectors[k]}
         for k in sorted(selections if self.of_selection else set(targets) - selections):
             yield _Part(k, sorted(system.selectors[k]), present[k])

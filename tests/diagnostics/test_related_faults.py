@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
-from skcmp.equations import Interval, Linear, OrderedProbit, Probit, RankOrderedProbit
+from skcmp.equations import Interval, Linear, OrderedProbit, Probit, RankOrderedProbit, Tobit
 from skcmp.exceptions import BoundaryWarning, IdentificationWarning, SeparationWarning
 from support.assertions import assert_recovers, assert_same_fit, fit_recording, naming, warns_naming
 
@@ -41,11 +41,14 @@ class TestRowsThatLeaveOnlyOneEquation:
 
     def test_a_missing_instrument(self):
         with warns_naming(IdentificationWarning, "z", "w", np.sum(q >= 0.5), "biases"):
-            IVTobit(["w"], ["z"], missing="drop").fit(self.GAPS.assign(w=z + u), CENSORED)
+            system = [Linear("w ~ x + z"), Tobit("y ~ x + w", left=0)]
+            GeneralCMP(system, missing="drop").fit(self.GAPS.assign(w=z + u, y=CENSORED))
 
     def test_a_missing_exclusion(self):
         with warns_naming(IdentificationWarning, "z", "selection", "biases"):
-            HeckmanSelection(["x"], missing="drop").fit(self.GAPS, SELECTED)
+            system = [Probit("selection ~ x + z"), Linear("y ~ x", where="selection")]
+            data = self.GAPS.assign(selection=pd.notna(SELECTED), y=SELECTED)
+            GeneralCMP(system, missing="drop").fit(data)
 
 
 class TestIdentification:

@@ -130,6 +130,38 @@ def test_a_keyword_of_a_nested_equation_can_be_searched():
         GeneralCMP([treatment]).set_params(equations__formula="tv ~ x")
 
 
+@pytest.mark.parametrize("missing", ["drop", "listwise"])
+@pytest.mark.parametrize(
+    ("model", "features", "outcome"),
+    [
+        (HeckmanSelection(["x"]), X, y),
+        (HeckmanSelection(["x"], method="twostep"), X, y),
+        (IVTobit(["w"], ["z"]), IV_X, IV_Y),
+        (ExtendedProbit(["x"], treatment=Probit("tv ~ z")), SURVEY, SURVEY.car),
+        (MultivariateProbit({"tv": ["z"], "car": ["x", "tv"]}), X, SURVEY[["tv", "car"]]),
+    ],
+)
+def test_a_row_without_the_instrument_leaves_the_outcome_too(model, features, outcome, missing):
+    gaps = features.assign(z=features.z.mask(features.index < 50))
+    fit = clone(model).set_params(missing=missing).fit(gaps, outcome)
+    complete = clone(model).fit(features[50:], outcome[50:])
+    assert_allclose(fit.params_, complete.params_, atol=1e-4)
+    assert_allclose(fit.bse_, complete.bse_, rtol=1e-3)
+    assert fit.score(gaps, outcome) == pytest.approx(complete.score(features[50:], outcome[50:]))
+
+
+def test_level_weights_count_in_the_score_as_repeated_groups():
+    data = SURVEY[:80].assign(group=ROWS[:80] // 4, copies=1 + 2 * (ROWS[:80] < 20))
+    data["y"] = data.x + NOISE[0, :80] + 2 * NOISE[1, data.group]
+    repeats = [data[:20].assign(group=data.group + 100 * k) for k in (1, 2)]
+    system = [Linear("y ~ x", random={"group": "1"})]
+    fit = GeneralCMP(system, level_weights={"group": "copies"}).fit(data)
+    repeated = GeneralCMP(system).fit(pd.concat([data, *repeats]))
+    assert fit.score(data) == pytest.approx(repeated.log_likelihood_ / 120)
+    with pytest.warns(UserWarning, match="level_weights 'copies', which X lacks"):
+        assert fit.score(data.drop(columns="copies")) == pytest.approx(repeated.score(data), 1e-5)
+
+
 RATING = np.digitize(X.x + NOISE[0], [-1, 0, 1])
 
 

@@ -163,7 +163,7 @@ def test_partial_dependence_moves_the_first_stage_error_with_an_endogenous_regre
     """E[y | w, z] has the slope b + cov(e, v) / var(v) in w; the structural slope is b."""
     data = X.assign(w=X.z + NOISE[0])
     fit = GeneralCMP([Linear("w ~ z"), Linear("y ~ w")], target="y")
-    fit.fit(data, data.w + NOISE[0] + NOISE[1])
+    fit.fit(data, data.w.to_numpy() + NOISE.sum(axis=0))
     curve = partial_dependence(fit, data, ["w"], grid_resolution=2)
     slope = np.diff(curve["average"][0]) / np.diff(curve["grid_values"][0])
     assert_allclose(slope, fit.params_["y.w"] + fit.covariance_[0, 1] / fit.covariance_[0, 0])

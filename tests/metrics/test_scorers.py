@@ -8,6 +8,7 @@ import pytest
 import sklearn
 from scipy.stats import norm
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import log_loss, r2_score, roc_auc_score
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -120,3 +121,17 @@ def test_refusals(fit):
         selection_scorer()(GeneralCMP().fit(X, y), X, y)
     with pytest.raises(ValueError, match="not LinearRegression"):
         selected_scorer()(LinearRegression(), X, y)
+
+
+def test_scorers_see_through_a_frozen_estimator(fit):
+    chance, mean = by_formula(fit.params_)
+    frozen = FrozenEstimator(make_pipeline("passthrough", FrozenEstimator(fit)))
+    assert selected_scorer()(frozen, X, y) == pytest.approx(r2_score(y[SEEN], mean[SEEN]))
+    assert selection_scorer()(frozen, X, y) == pytest.approx(roc_auc_score(SEEN, chance))
+
+
+def test_scorers_read_the_weights_that_the_fit_named():
+    data = X.assign(w=WEIGHTS)
+    fit = HeckmanSelection(["x"]).fit(data, y, "w")
+    expected = roc_auc_score(SEEN, by_formula(fit.params_)[0], sample_weight=WEIGHTS)
+    assert selection_scorer()(fit, data, y) == pytest.approx(expected)

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, cross_val_predict
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -38,6 +39,9 @@ def expected():
         (make_pipeline(StandardScaler(), UNRELATED), X.to_numpy(), y.to_numpy(), None),
         (GridSearchCV(UNRELATED, {"alpha": [0]}, cv=2), X, y, "selection"),
         (MultivariateProbit(), X, SEEN, None),
+        (MultivariateProbit(), X.assign(s=SEEN), "s", None),
+        (MultivariateProbit(), pa.table(X), pa.table(SEEN.to_frame()), None),
+        (UNRELATED, pa.table(X), pa.chunked_array([y]), None),
         (
             GeneralCMP([Linear("y ~ x"), Probit("s ~ x + z")], covariance="independent"),
             DATA,
@@ -87,3 +91,14 @@ def test_folds_must_share_their_classes(odd_ones):
     data = X.assign(y=pd.Series(odd_ones).reindex(X.index).fillna(SEEN))
     with pytest.raises(ValueError, match="lack a class"):
         cross_val_proba(GeneralCMP([OrderedProbit("y ~ x")]), data, None, cv=2)
+
+
+def test_groups_stay_in_one_fold():
+    village = np.array([f"v{row % 20}" for row in range(200)])
+    model, data = (
+        HeckmanSelection(["x"], ["x", "z"], covariance="independent"),
+        X.assign(village=village),
+    )
+    expected = cross_val_proba(model, X, y, cv=list(GroupKFold(2).split(X, y, village)))
+    for groups in (village, "village"):
+        assert_allclose(cross_val_proba(model, data, y, cv=GroupKFold(2), groups=groups), expected)
