@@ -1,4 +1,8 @@
-"""Rectangles in two dimensions, by Plackett's identity."""
+"""Rectangles in two dimensions, by Plackett's identity.
+
+Reference: Drezner and Wesolowsky (1990), "On the computation of the bivariate normal integral",
+J. Stat. Comput. Simul. 35, who integrate along the correlation; `_plackett` has our quadrature.
+"""
 
 import math
 

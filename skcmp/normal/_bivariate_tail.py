@@ -29,7 +29,7 @@ from ._standardise import Side, unstandardise
 from ._univariate import log_interval
 
 DEPTH = 30.0  # the window ends where the integrand's logarithm has fallen by this
-FEWEST_PANELS, MOST_PANELS = 4.0, 80.0
+FEWEST_PANELS, MOST_PANELS = 4.0, 80.0  # enough to resolve the peak; a bound on the work
 
 
 @shared

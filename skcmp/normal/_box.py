@@ -16,19 +16,19 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _ghk, _numpy_engine
+from . import _ghk, _ghk_hessian, _numpy_engine
 from ._bivariate import bivariate_box
 from ._bivariate_tail import bivariate_tail_box
 from ._elementwise import Array
-from ._plan import make_plan
+from ._interrupts import interrupt_deferred
 from ._points import make_points
 from ._quadrature import quadrature_box
-from ._result import BoxResult, allocate, assign, take
+from ._result import BoxHessian, BoxResult, allocate, assign, take
 from ._rule import Rule
 from ._trivariate import trivariate_box
 from ._univariate import interval_quantile, univariate_box
 
-__all__ = ["BoxResult", "evaluate_box", "interval_quantile", "plan_box"]
+__all__ = ["BoxResult", "box_hessian", "evaluate_box", "interval_quantile", "plan_box"]
 
 FORMULAS = {1: univariate_box, 2: bivariate_box, 3: trivariate_box}
 QUADRATURE_BLOCK = {1: 4096, 2: 256, 3: 128}  # rows at once; each has its own nodes
@@ -89,7 +89,36 @@ def plan_box(lower: Array, upper: Array, cov: Array, rule: Rule) -> Array | None
     A plan never biases the probability, but it ages: one made at much stronger correlations than
     those it is used with has more variance than no tilt at all. Renew it after a long move.
     """
-    return make_plan(lower, upper, cov) if len(lower) >= rule.simulate_from else None
+    if len(lower) < rule.simulate_from:
+        return None
+    return _engine(rule.engine).make_plan(lower, upper, cov)
+
+
+def box_hessian(
+    lower: Array,
+    upper: Array,
+    cov: Array,
+    rule: Rule,
+    keys: NDArray[np.uint64],
+    plan: Array,
+    weights: Array,
+) -> BoxHessian:
+    """Return the exact second derivatives of simulated log probabilities, under a fixed plan.
+
+    The arguments are those of `evaluate_box`, but `cov` must be shared, (d, d, 1). A row of weight
+    zero is skipped; any other must have a finite log probability.
+    """
+    d, n = lower.shape
+    n_bounds = 2 * d if (np.isfinite(lower) & np.isfinite(upper)).any() else d
+    n_entries = d * (d + 1) // 2
+    hessian = BoxHessian(
+        np.zeros((n_bounds, n, n_bounds + n_entries)), np.zeros((n_entries, n_entries))
+    )
+    arguments = lower, upper, cov, plan, keys, make_points(rule, d - 1), weights, hessian
+    pending = weights != 0
+    _engine(rule.engine).add_hessians(*arguments, pending)
+    _ghk_hessian.add_hessians(*arguments, pending, log_scale=True)
+    return hessian
 
 
 @cache
@@ -98,7 +127,8 @@ def _engine(name: str) -> ModuleType:
     if name == "numpy":
         return _numpy_engine
     try:
-        from . import _numba
+        with interrupt_deferred():
+            from . import _numba
     except ImportError as error:
         warnings.warn(
             f"numba could not be used ({error}), so the slower NumPy engine is running instead. "
@@ -156,10 +186,10 @@ def _simulate(
     gradient: bool,
 ) -> BoxResult:
     """Evaluate boxes by GHK."""
-    if plan is None:
-        plan = make_plan(lower, upper, cov)
-    points = make_points(rule, len(lower) - 1)
     engine = _engine(rule.engine)
+    if plan is None:
+        plan = engine.make_plan(lower, upper, cov)
+    points = make_points(rule, len(lower) - 1)
     result, unfinished = engine.simulate(lower, upper, cov, plan, keys, points, gradient)
     if unfinished:
         rows = _settle_degenerate(result, lower, upper, cov)

@@ -2,13 +2,14 @@
 
 A shared formula is written with arithmetic, comparisons and the functions below. NumPy runs it
 as it stands, on whole arrays. numba compiles the same source for short vectors of values, taking
-its own versions of these functions from `_compiled`. So a formula chooses with `where`, and
+its own versions of these functions from `_numba`. So a formula chooses with `where`, and
 branches on `anywhere` only to skip work that would leave every value as it is.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from functools import wraps
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,17 @@ def shared(formula: Function) -> Function:
     """Mark a formula as one that compiled kernels may call."""
     SHARED_FORMULAS.append(formula)
     return formula
+
+
+def ignoring_float_errors(function: Function) -> Function:
+    """Like ``@np.errstate(all="ignore")``, which before NumPy 2 mixes up threads' settings."""
+
+    @wraps(function)
+    def quiet(*arguments: Any, **keywords: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments, **keywords)
+
+    return cast(Function, quiet)
 
 
 def where(condition: Values, if_true: Values, if_false: Values) -> Values:

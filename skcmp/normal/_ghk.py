@@ -9,6 +9,10 @@ The mean weight is unbiased for the probability, whatever the order and the tilt
 sweep over the same draws gives the derivatives of its logarithm. See (4) in docs/mathematics.md.
 
 Arrays in this module have rows first, which suits batched matrix products.
+
+References: Genz (1992), "Numerical computation of multivariate normal probabilities", J. Comput.
+Graph. Stat. 1; Hajivassiliou, McFadden and Ruud (1996), "Simulation of multivariate normal
+rectangle probabilities and their derivatives", J. Econometrics 72.
 """
 
 from typing import NamedTuple
@@ -16,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._elementwise import Array, finite_part
+from ._elementwise import Array, finite_part, ignoring_float_errors
 from ._ghk_step import Step, half_line_step, interval_step, log_step
 from ._points import Points, uniforms
 from ._result import BoxResult, allocate, assign, take
@@ -24,9 +28,9 @@ from ._result import BoxResult, allocate, assign, take
 BLOCK = 8192  # rows times draws held at once
 
 # Beyond these limits the linear scale loses accuracy, and a row is left to the log scale.
-SMALLEST_LOGP = -340.0
+SMALLEST_LOGP = -340.0  # with the next, keeps a weight's masses clear of underflow, near -708
 LARGEST_TILT_EXPONENT = 300.0
-SMALLEST_WIDTH = 1e-4
+SMALLEST_WIDTH = 1e-4  # a narrower interval's mass, a difference, keeps under 12 digits
 
 
 class Simulation(NamedTuple):
@@ -39,6 +43,14 @@ class Simulation(NamedTuple):
     tilt: Array  # (n, d)
 
 
+class Arrangement(NamedTuple):
+    """How each row's box was turned into a `Simulation`."""
+
+    order: NDArray[np.intp]  # (n, d)
+    sign: Array  # (n, d), -1 where a dimension was mirrored
+    factor: Array  # (n, d, d), L
+
+
 class Estimate(NamedTuple):
     """The log of summed weights, and its derivatives by the fields of a `Simulation`."""
 
@@ -48,7 +60,7 @@ class Estimate(NamedTuple):
     by_slopes: Array
 
 
-@np.errstate(all="ignore")
+@ignoring_float_errors
 def simulate(
     lower: Array,
     upper: Array,
@@ -71,7 +83,7 @@ def simulate(
     return result
 
 
-@np.errstate(all="ignore")
+@ignoring_float_errors
 def cholesky(cov: Array) -> Array:
     """Factor matrices of shape (n, d, d); one that is not positive definite ends in NaN."""
     factor = np.zeros(cov.shape)
@@ -91,30 +103,40 @@ def _simulate_rows(
     gradient: bool,
     log_scale: bool,
 ) -> BoxResult:
-    """Order and mirror the dimensions so that half-lines open downward; simulate; undo both."""
+    """Arrange the boxes, simulate them, and put the derivatives back in the original order."""
+    d, n = lower.shape
+    problem, (order, sign, factor) = arrange(lower, upper, cov, plan)
+    estimate = sum_over_draws(problem, keys, points, gradient, log_scale)
+    result = allocate(d, n, gradient)
+    result.logp[:] = estimate.log_total - np.log(len(points.mirror))
+    if not log_scale:
+        result.logp[~is_trusted(problem, result.logp)] = np.nan
+    if gradient:
+        by_lower, by_upper, by_cov = _chain(problem, estimate, factor)
+        rows, mirror = np.arange(n)[:, None], sign < 0
+        result.d_lower[order, rows] = np.where(mirror, -by_upper, by_lower)
+        result.d_upper[order, rows] = np.where(mirror, -by_lower, by_upper)
+        pairs = order[:, :, None], order[:, None, :], rows[:, :, None]
+        result.d_cov[pairs] = by_cov * sign[:, :, None] * sign[:, None, :]
+    return result
+
+
+def arrange(lower: Array, upper: Array, cov: Array, plan: Array) -> tuple[Simulation, Arrangement]:
+    """Order the dimensions as planned, and mirror them so that half-lines open downward."""
     d, n = lower.shape
     order, rows = plan[:d].T.astype(np.intp), np.arange(n)[:, None]
     pairs = order[:, :, None], order[:, None, :], rows[:, :, None]
     lower, upper = lower[order, rows], upper[order, rows]
     mirror = (upper == np.inf) & (lower > -np.inf)
     sign = np.where(mirror, -1.0, 1.0)
-    signs = sign[:, :, None] * sign[:, None, :]
-    factor = cholesky(np.broadcast_to(cov, (d, d, n))[pairs] * signs)
+    factor = cholesky(np.broadcast_to(cov, (d, d, n))[pairs] * sign[:, :, None] * sign[:, None, :])
     lower, upper = np.where(mirror, -upper, lower), np.where(mirror, -lower, upper)
+    return _problem(lower, upper, factor, plan[d:].T * sign), Arrangement(order, sign, factor)
 
-    problem = _problem(lower, upper, factor, plan[d:].T * sign)
-    estimate = _estimate(problem, keys, points, gradient, log_scale)
-    result = allocate(d, n, gradient)
-    result.logp[:] = estimate.log_total - np.log(len(points.mirror))
-    if not log_scale:
-        trusted = (result.logp > SMALLEST_LOGP) & (problem.width > SMALLEST_WIDTH).all(axis=1)
-        result.logp[~trusted] = np.nan
-    if gradient:
-        by_lower, by_upper, by_cov = _chain(problem, estimate, factor)
-        result.d_lower[order, rows] = np.where(mirror, -by_upper, by_lower)
-        result.d_upper[order, rows] = np.where(mirror, -by_lower, by_upper)
-        result.d_cov[pairs] = by_cov * signs
-    return result
+
+def is_trusted(problem: Simulation, logp: Array) -> NDArray[np.bool_]:
+    """Tell which rows the linear scale serves."""
+    return (logp > SMALLEST_LOGP) & (problem.width > SMALLEST_WIDTH).all(axis=1)
 
 
 def _problem(lower: Array, upper: Array, factor: Array, tilt: Array) -> Simulation:
@@ -126,15 +148,15 @@ def _problem(lower: Array, upper: Array, factor: Array, tilt: Array) -> Simulati
     return Simulation(lower * scale - shift, upper * scale - shift, width, slopes, tilt)
 
 
-def _estimate(
+def sum_over_draws(
     problem: Simulation, keys: NDArray[np.uint64], points: Points, gradient: bool, log_scale: bool
 ) -> Estimate:
     """Sum over the draws, a block at a time."""
     blocks = []
     for start in range(0, len(points.mirror), BLOCK):
         u = uniforms(points, keys, slice(start, start + BLOCK))
-        steps, draws = _forward(problem, u, log_scale)
-        log_total, shares = _weigh(problem.tilt, steps, draws, log_scale)
+        steps, draws = forward(problem, u, log_scale)
+        log_total, shares = weigh(problem.tilt, steps, draws, log_scale)
         derivatives = _reverse(problem, steps, draws, shares) if gradient else (log_total,) * 3
         blocks.append(Estimate(log_total, *derivatives))
     log_totals, *fields = (np.stack(field, axis=-1) for field in zip(*blocks, strict=True))
@@ -143,7 +165,7 @@ def _estimate(
     return Estimate(log_total, *(np.einsum("n...b,nb->n...", field, shares) for field in fields))
 
 
-def _forward(problem: Simulation, u: Array, log_scale: bool) -> tuple[list[Step], Array]:
+def forward(problem: Simulation, u: Array, log_scale: bool) -> tuple[list[Step], Array]:
     """Draw one dimension after another; the draws have shape (n, d, draws)."""
     n, d = problem.low.shape
     draws = np.empty((n, d, u.shape[2]))
@@ -164,7 +186,7 @@ def _forward(problem: Simulation, u: Array, log_scale: bool) -> tuple[list[Step]
     return steps, draws
 
 
-def _weigh(tilt: Array, steps: list[Step], draws: Array, log_scale: bool) -> tuple[Array, Array]:
+def weigh(tilt: Array, steps: list[Step], draws: Array, log_scale: bool) -> tuple[Array, Array]:
     """Return the log of each row's summed weights, and each draw's share of the sum."""
     exponent = -(tilt[:, None, :] @ draws)[:, 0] - 0.5 * (tilt * tilt).sum(axis=1, keepdims=True)
     if log_scale:

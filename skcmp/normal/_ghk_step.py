@@ -9,7 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._elementwise import PEAK_DENSITY, Values, cdf, density, exp, quantile, shared, where
+from ._elementwise import (
+    PEAK_DENSITY,
+    Values,
+    cdf,
+    density,
+    exp,
+    finite_part,
+    quantile,
+    shared,
+    where,
+)
 from ._univariate import interval_quantile, log_interval
 
 TINY = 1e-300  # keeps a draw finite where its weight has underflowed
@@ -24,6 +34,20 @@ class Step(NamedTuple):
     log_mass_by_high: Values
     draw_by_low: Values
     draw_by_high: Values
+
+
+class Bend(NamedTuple):
+    """Derivatives of a draw's log weight by one step's bounds, the later draws following.
+
+    A `shift` moves both bounds, and `low` the lower one alone. The second derivatives are the
+    step's own part: they hold the derivative by its draw fixed.
+    """
+
+    by_shift: Values
+    by_low: Values
+    by_shift_shift: Values
+    by_shift_low: Values
+    by_low_low: Values
 
 
 @shared
@@ -65,6 +89,29 @@ def log_step(low: Values, high: Values, width: Values, u: Values) -> Step:
         by_high,
         (1.0 - u) * np.exp(0.5 * (draw - low) * (draw + low)),
         u * np.exp(0.5 * (draw - high) * (draw + high)),
+    )
+
+
+@shared
+def bend(step: Step, low: Values, high: Values, by_draw: Values) -> Bend:
+    """Differentiate ``log(mass) + by_draw * draw`` twice.
+
+    With m = log(mass), y the draw, and subscripts for derivatives by the bounds s and t:
+
+        m_st = -[s = t] s m_s - m_s m_t,        y_st = -[s = t] s y_s + y y_s y_t
+    """
+    mass_low, draw_low = step.log_mass_by_low, step.draw_by_low
+    mass_shift, draw_shift = mass_low + step.log_mass_by_high, draw_low + step.draw_by_high
+    by_low = mass_low + by_draw * draw_low
+    by_high = step.log_mass_by_high + by_draw * step.draw_by_high
+    at_low, at_high = finite_part(low) * by_low, finite_part(high) * by_high
+    turn = by_draw * step.draw
+    return Bend(
+        by_low + by_high,
+        by_low,
+        turn * draw_shift * draw_shift - mass_shift * mass_shift - at_low - at_high,
+        turn * draw_shift * draw_low - mass_shift * mass_low - at_low,
+        turn * draw_low * draw_low - mass_low * mass_low - at_low,
     )
 
 

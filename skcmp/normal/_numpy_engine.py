@@ -4,14 +4,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _ghk
-from ._elementwise import Array, BoxFormula
+from ._elementwise import Array, BoxFormula, ignoring_float_errors
+from ._ghk_hessian import add_hessians
+from ._plan import make_plan
 from ._points import Points
 from ._result import BoxResult, allocate, take
 
-BLOCK = 8192
+__all__ = ["add_hessians", "integrate", "make_plan", "simulate"]
+
+BLOCK = 8192  # rows whose temporary arrays fit the cache
 
 
-@np.errstate(all="ignore")
+@ignoring_float_errors
 def integrate(
     formula: BoxFormula, lower: Array, upper: Array, cov: Array, gradient: bool
 ) -> tuple[BoxResult, bool]:

@@ -5,6 +5,8 @@ value under independence plus an integral along a path of correlations. With the
 written as ``tanh(s)``, the integrand is analytic in a strip about the real axis however close
 the path comes to a singular matrix. So Gauss-Legendre panels of a fixed length in ``s`` reach
 rounding error, and their number grows only as ``atanh`` of the correlation.
+
+Reference: Plackett (1954), "A reduction formula for normal multivariate integrals", Biometrika 41.
 """
 
 import math

@@ -4,24 +4,42 @@ A plan has shape (2 d, n): the order in which to draw the dimensions, then the t
 (zero for the last). Any plan leaves the simulator unbiased, so it can be kept while the boxes
 move. Ranks and tilts are rounded, so a tiny change in a box almost never changes a fresh plan,
 even where dimensions tie.
+
+References: for the order, Gibson, Glasbey and Elston (1994), as given in Genz and Bretz (2009),
+"Computation of Multivariate Normal and t Probabilities"; for the tilt, Botev (2017), "The normal
+law under linear restrictions: simulation and estimation via minimax tilting", JRSS B 79.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._elementwise import FAR, Array, cdf, finite_part, quantile
+from ._elementwise import (
+    FAR,
+    Array,
+    Values,
+    anywhere,
+    cdf,
+    ceil,
+    clip,
+    finite_part,
+    ignoring_float_errors,
+    quantile,
+    shared,
+    where,
+)
 from ._result import take
 from ._univariate import LARGEST_BOUND, log_interval
 
 BLOCK = 2**18  # rows times d^2 held at once
-MAX_NEWTON_STEPS = 30
-NEWTON_TOLERANCE = 0.2
+MAX_NEWTON_STEPS = 30  # two or three are usual; a row that needs more than this is not tilted
+NEWTON_TOLERANCE = 0.2  # in standard deviations; the variance is flat near the best tilt
+SMALLEST_VARIANCE = 1e-10  # below it a truncated variance is rounding error
 LARGEST_COUPLING = 1e11  # beyond it the covariance is all but singular, and so is Newton's system
 DISTANT = 8.0  # an interval whose nearer bound is this far from zero ranks as a half-line
-GRID = 1 / 64
+GRID = 1 / 64  # too fine to matter to the variance, and exact in binary
 
 
-@np.errstate(all="ignore")
+@ignoring_float_errors
 def make_plan(lower: Array, upper: Array, cov: Array) -> Array:
     """Order and tilt each row's dimensions."""
     d, n = lower.shape
@@ -32,7 +50,7 @@ def make_plan(lower: Array, upper: Array, cov: Array) -> Array:
         order, factor, means = _order(*take(rows, lower, upper, cov))
         low, high = (np.take_along_axis(bound[:, rows].T, order, 1) for bound in (lower, upper))
         plan[:d, rows] = order.T
-        plan[d:, rows] = _round(_tilt(low, high, factor, means).T)
+        plan[d:, rows] = to_grid(_tilt(low, high, factor, means).T)
     return plan
 
 
@@ -51,10 +69,10 @@ def _order(lower: Array, upper: Array, cov: Array) -> tuple[NDArray[np.intp], Ar
     for k in range(d):
         scale = 1 / np.sqrt(variance)
         low, high = (lower - mean) * scale, (upper - mean) * scale
-        order[:, k] = best = np.where(taken, np.inf, _rank(low, high)).argmin(axis=1)
+        order[:, k] = best = np.where(taken, np.inf, rank(low, high)).argmin(axis=1)
         chosen = rows, best
         taken[chosen] = True
-        means[:, k] = _moments(low[chosen], high[chosen])[0]
+        means[:, k] = truncated_moments(low[chosen], high[chosen])[0]
         explained = (columns[rows, None, :k, best] @ columns[:, :k])[:, 0]
         columns[:, k] = (cov[chosen] - explained) * scale[chosen][:, None]
         mean += columns[:, k] * means[:, k, None]
@@ -62,24 +80,31 @@ def _order(lower: Array, upper: Array, cov: Array) -> tuple[NDArray[np.intp], Ar
     return order, np.tril(columns[rows[:, None], :, order]), means
 
 
-def _rank(low: Array, high: Array) -> Array:
+@shared
+def rank(low: Values, high: Values) -> Values:
     """Return the bound of the half-line that is as likely as an interval, rounded and finite."""
-    near, far = np.minimum(-low, high), np.minimum(low, -high)
-    closed = (far > -FAR) & (np.abs(near) < DISTANT)
-    near[closed] = quantile(cdf(near[closed]) - cdf(far[closed]))
-    return np.fmax(np.fmin(_round(near), LARGEST_BOUND), -LARGEST_BOUND)
+    mirror = low + high > 0.0
+    near, far = where(mirror, -low, high), where(mirror, -high, low)
+    closed = (far > -FAR) & (abs(near) < DISTANT)
+    if anywhere(closed):
+        near = where(closed, quantile(cdf(near) - cdf(far)), near)
+    near = where(near < LARGEST_BOUND, to_grid(near), LARGEST_BOUND)  # NaN ranks last
+    return clip(near, -LARGEST_BOUND, LARGEST_BOUND)
 
 
-def _round(values: Array) -> Array:
-    return np.round(values / GRID) * GRID
+@shared
+def to_grid(values: Values) -> Values:
+    """Round to a multiple of `GRID`."""
+    return ceil(values / GRID - 0.5) * GRID
 
 
-def _moments(low: Array, high: Array) -> tuple[Array, Array]:
+@shared
+def truncated_moments(low: Values, high: Values) -> tuple[Values, Values]:
     """Return the mean and variance of the standard normal within an interval."""
     _, by_low, by_high = log_interval(low, high, high - low)
     mean = -(by_low + by_high)
-    variance = 1 - finite_part(low) * by_low - finite_part(high) * by_high - mean * mean
-    return mean, np.clip(variance, 1e-10, 1.0)
+    variance = 1.0 - finite_part(low) * by_low - finite_part(high) * by_high - mean * mean
+    return mean, clip(variance, SMALLEST_VARIANCE, 1.0)
 
 
 def _tilt(lower: Array, upper: Array, factor: Array, means: Array) -> Array:
@@ -98,7 +123,7 @@ def _tilt(lower: Array, upper: Array, factor: Array, means: Array) -> Array:
     active = np.flatnonzero(np.abs(coupling).max(axis=(1, 2)) < LARGEST_COUPLING)
     shift = shift[active]
     for _ in range(MAX_NEWTON_STEPS):
-        mean, variance = _moments(low[active] - shift, high[active] - shift)
+        mean, variance = truncated_moments(low[active] - shift, high[active] - shift)
         jacobian = np.eye(d) + (1 - variance)[:, :, None] * coupling[active]
         mean = np.linalg.solve(jacobian, (mean + (1 - variance) * shift)[:, :, None])
         previous, shift = shift, (coupling[active] @ mean)[:, :, 0]

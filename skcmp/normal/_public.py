@@ -11,7 +11,7 @@ from ._elementwise import Array
 from ._ghk import cholesky
 from ._rule import MAX_DIMENSIONS, MAX_DRAWS, SEQUENCES, Rule, check_option, resolve_engine
 
-AUTO_DRAWS = 1024
+AUTO_DRAWS = 1024  # a log probability is then good to about 1e-3 in four dimensions
 SYMMETRY_TOLERANCE = 1e-8  # on the scale of correlations
 
 

@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ._bivariate_tail import bivariate_tail_box
-from ._elementwise import LOG_PEAK_DENSITY, Array, Values, finite_part
+from ._elementwise import LOG_PEAK_DENSITY, Array, Values, finite_part, ignoring_float_errors
 from ._plackett import unit_gauss_legendre
 from ._result import BoxResult, allocate
 from ._univariate import log_interval
@@ -57,7 +57,7 @@ class StandardBox(NamedTuple):
         )
 
 
-@np.errstate(all="ignore")
+@ignoring_float_errors
 def quadrature_box(
     lower: Array, upper: Array, cov: Array, gradient: bool, run: Runner
 ) -> BoxResult:

@@ -24,6 +24,26 @@ class BoxResult(NamedTuple):
     d_cov: Array
 
 
+class BoxHessian(NamedTuple):
+    """Second derivatives of the log probabilities of boxes that share a covariance.
+
+    The b bounds are: for each dimension, a shift of both its bounds; then, if any interval has two
+    finite ends, for each dimension its lower bound alone. The p entries of the covariance are its
+    lower triangle, row by row; as in `BoxResult`, one off the diagonal moves without its mirror
+    image, so a symmetric change counts it twice.
+
+    Attributes
+    ----------
+    by_bounds : ndarray of shape (b, n, b + p)
+        Each row's, by a bound and then by a bound or an entry.
+    by_cov : ndarray of shape (p, p)
+        The weighted sum over the rows, by two entries.
+    """
+
+    by_bounds: Array
+    by_cov: Array
+
+
 def allocate(d: int, n: int, gradient: bool) -> BoxResult:
     """Return an uninitialised result for `n` boxes in `d` dimensions."""
     m = n if gradient else 0

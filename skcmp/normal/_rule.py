@@ -5,8 +5,8 @@ from importlib.util import find_spec
 
 SEQUENCES = ("sobol", "halton", "hammersley", "random")
 ENGINES = ("auto", "numba", "numpy")
-MAX_DRAWS = 2**20
-MAX_DIMENSIONS = 128
+MAX_DRAWS = 2**20  # the base points are held in memory: 4 MB for each dimension
+MAX_DIMENSIONS = 128  # beyond it, no affordable number of draws is accurate
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""Boxes in three dimensions, by Plackett's identity."""
+"""Boxes in three dimensions, by Plackett's identity.
+
+Reference: Genz (2004), "Numerical computation of rectangular bivariate and trivariate normal and
+t probabilities", Statistics and Computing 14.
+"""
 
 import math
 

@@ -1,5 +1,5 @@
 """The numba engine. Importing it imports numba; each kernel compiles when it is first called."""
 
-from ._engine import ENABLED, integrate, simulate
+from ._engine import ENABLED, add_hessians, integrate, make_plan, simulate
 
-__all__ = ["ENABLED", "integrate", "simulate"]
+__all__ = ["ENABLED", "add_hessians", "integrate", "make_plan", "simulate"]

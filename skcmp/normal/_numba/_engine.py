@@ -1,30 +1,28 @@
 """Compile the kernels on demand, and hand them their memory."""
 
 import math
-import zlib
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from .._elementwise import SHARED_FORMULAS, Array, BoxFormula, anywhere, where
+from .._elementwise import Array, BoxFormula, anywhere, where
 from .._points import Points
-from .._result import BoxResult, allocate
+from .._result import BoxHessian, BoxResult, allocate
+from ._compilation import compile_kernel, register_formulas
 from ._ghk import N_MATRICES, N_VECTORS, simulate_rows
+from ._ghk_hessian import N_SWEEP_TABLES, add_row_hessians
 from ._lanes import WIDTH
 from ._memory import read, table, write
+from ._plan import N_PLAN_MATRICES, N_PLAN_VECTORS, plan_rows
 
 ENABLED = not getattr(numba.config, "DISABLE_JIT", False)  # lanes exist only in compiled code
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
-for _formula in SHARED_FORMULAS:
-    register_jitable(no_cpython_wrapper=True, **OPTIONS)(_formula)
+register_formulas()
 
 
 def integrate(
@@ -35,6 +33,15 @@ def integrate(
     result = allocate(d, n, gradient)
     kernel = _formula_kernel(formula, d)
     return result, kernel(lower, upper, cov, gradient, _workspace(6, d * d), *result)
+
+
+def make_plan(lower: Array, upper: Array, cov: Array) -> Array:
+    """Order and tilt each row's dimensions."""
+    d, n = lower.shape
+    plan = np.empty((2 * d, n))
+    memory = _workspace(N_PLAN_VECTORS, d), _workspace(N_PLAN_MATRICES, d * d)
+    _plan_kernel()(lower, upper, cov, *memory, plan)
+    return plan
 
 
 def simulate(
@@ -48,11 +55,40 @@ def simulate(
 ) -> tuple[BoxResult, bool]:
     """Simulate boxes on the linear scale, and tell whether any `logp` was left NaN."""
     d, n = lower.shape
-    if plan.shape != (2 * d, n) or keys.shape != (n,):  # the kernel checks no indices
-        raise ValueError(f"A plan {plan.shape} and keys {keys.shape} do not fit boxes {(d, n)}.")
-    result = allocate(d, n, gradient)
-    memory = _workspace(N_VECTORS, d), _workspace(N_MATRICES, d * d), np.empty(d, np.uint32)
+    _check_shapes(lower, plan, keys)
+    result, memory = allocate(d, n, gradient), _ghk_memory(d)
     return result, _ghk_kernel()(lower, upper, cov, plan, keys, *points, gradient, *memory, *result)
+
+
+def add_hessians(
+    lower: Array,
+    upper: Array,
+    cov: Array,
+    plan: Array,
+    keys: NDArray[np.uint64],
+    points: Points,
+    weights: Array,
+    hessian: BoxHessian,
+    pending: NDArray[np.bool_],
+) -> None:
+    """Add the `pending` rows that the linear scale serves to `hessian`, and strike them off."""
+    _check_shapes(lower, plan, keys, weights, pending)
+    d, size = len(lower), hessian.by_bounds.shape[2]
+    scratch = _workspace(N_SWEEP_TABLES, d + 1), np.empty((size + 2, size)), np.empty(size, np.intp)
+    boxes = lower, upper, cov, plan, keys
+    _hessian_kernel()(*boxes, *points, weights, *_ghk_memory(d), *scratch, *hessian, pending)
+
+
+def _check_shapes(lower: Array, plan: Array, *by_row: NDArray[Any]) -> None:
+    """The kernels check no indices."""
+    d, n = lower.shape
+    shapes = [array.shape for array in by_row]
+    if plan.shape != (2 * d, n) or set(shapes) != {(n,)}:
+        raise ValueError(f"A plan {plan.shape} and keys {shapes} do not fit boxes {(d, n)}.")
+
+
+def _ghk_memory(d: int) -> tuple[NDArray[Any], ...]:
+    return _workspace(N_VECTORS, d), _workspace(N_MATRICES, d * d), np.empty(d, np.uint32)
 
 
 def _workspace(n_tables: int, n_entries: int) -> Array:
@@ -70,6 +106,9 @@ def _output(ndim: int, dtype: Any = types.float64) -> Any:
 
 BOX = _input(2), _input(2), _input(3)
 RESULT = _output(1), _output(2), _output(2), _output(3)
+PLAN_AND_KEYS = _input(2), _input(1, types.uint64)
+POINTS = _output(2, types.uint32), _output(1, types.uint32), types.boolean, types.uint64
+GHK_MEMORY = _output(2), _output(2), _output(1, types.uint32)
 
 
 @cache
@@ -107,28 +146,24 @@ def _formula_kernel(formula: BoxFormula, d: int) -> Callable[..., bool]:
                         write(d_cov, (i, j, start), by_sigma[i, j])
         return unfinished
 
-    return _compile(integrate_rows, formula.__name__, (*BOX, types.boolean, _output(2), *RESULT))
+    signature = types.boolean(*BOX, types.boolean, _output(2), *RESULT)
+    return compile_kernel(integrate_rows, formula.__name__, signature)
 
 
 @cache
 def _ghk_kernel() -> Callable[..., bool]:
-    points = _output(2, types.uint32), _output(1, types.uint32), types.boolean, types.uint64
-    memory = _output(2), _output(2), _output(1, types.uint32)
-    arguments = *BOX, _input(2), _input(1, types.uint64), *points, types.boolean, *memory, *RESULT
-    return _compile(simulate_rows, "ghk", arguments)
+    arguments = *BOX, *PLAN_AND_KEYS, *POINTS, types.boolean, *GHK_MEMORY, *RESULT
+    return compile_kernel(simulate_rows, "ghk", types.boolean(*arguments))
 
 
-def _compile(kernel: Any, name: str, arguments: tuple[Any, ...]) -> Callable[..., bool]:
-    """Compile a kernel, or load it from the disk cache if there is a writable one.
+@cache
+def _hessian_kernel() -> Callable[..., None]:
+    scratch = _output(2), _output(2), _output(1, types.intp)
+    outputs = _output(3), _output(2), _output(1, types.boolean)
+    arguments = *BOX, *PLAN_AND_KEYS, *POINTS, _input(1), *GHK_MEMORY, *scratch, *outputs
+    return compile_kernel(add_row_hessians, "ghk_hessian", types.none(*arguments))
 
-    numba notices edits only to the kernel's own file, so the name under which it is cached
-    carries a checksum of the whole package.
-    """
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    checksum = zlib.crc32(b"".join(source.read_bytes() for source in sources))
-    kernel.__qualname__ = f"{name}_{checksum:08x}"
-    signature = types.boolean(*arguments)
-    try:
-        return numba.njit(signature, nogil=True, cache=True, **OPTIONS)(kernel)
-    except (RuntimeError, OSError):
-        return numba.njit(signature, nogil=True, **OPTIONS)(kernel)
+
+@cache
+def _plan_kernel() -> Callable[..., None]:
+    return compile_kernel(plan_rows, "plan", types.none(*BOX, _output(2), _output(2), _output(2)))

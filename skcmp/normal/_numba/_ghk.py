@@ -72,12 +72,12 @@ def simulate_rows(
 ) -> bool:
     """Fill in the result, and tell whether any `logp` was left NaN."""
     d, n = lower.shape
-    rows, draws = _tables(vectors, matrices, d)
+    rows, draws = make_tables(vectors, matrices, d)
     unfinished = False
     for start in range(0, n, WIDTH):
         count = min(WIDTH, n - start)
-        _gather(rows, lower, upper, cov, plan, start)
-        _factor(rows, d)
+        gather(rows, lower, upper, cov, plan, start)
+        factorise(rows, d)
         for lane in range(count):
             for k in range(d - 1):
                 shifts[k] = row_shift(seed, keys[start + lane], np.uint64(k))
@@ -94,7 +94,7 @@ def simulate_rows(
 
 
 @shared
-def _tables(vectors: Any, matrices: Any, d: int) -> tuple[Rows, Draws]:
+def make_tables(vectors: Any, matrices: Any, d: int) -> tuple[Rows, Draws]:
     """Divide the workspaces among the tables."""
     v, m = vectors, matrices
     # fmt: off
@@ -112,7 +112,7 @@ def _tables(vectors: Any, matrices: Any, d: int) -> tuple[Rows, Draws]:
 
 
 @shared
-def _gather(rows: Rows, lower: Any, upper: Any, cov: Any, plan: Any, start: int) -> None:
+def gather(rows: Rows, lower: Any, upper: Any, cov: Any, plan: Any, start: int) -> None:
     """Read the rows from `start` on, in their planned order; the last row fills spare lanes."""
     d, n = lower.shape
     for lane in range(WIDTH):
@@ -131,7 +131,7 @@ def _gather(rows: Rows, lower: Any, upper: Any, cov: Any, plan: Any, start: int)
 
 
 @shared
-def _factor(rows: Rows, d: int) -> None:
+def factorise(rows: Rows, d: int) -> None:
     """Factor the covariance, scale each dimension, and move the tilt into the bounds."""
     slopes = rows.slopes
     start = repeat(0.0)
@@ -166,7 +166,7 @@ def _simulate_row(rows: Rows, draws: Draws, d: int, lane: int, points: Any, grad
         for j in range(k):
             draws.by_slopes[k, j] = zero
     for first in range(0, n_draws, WIDTH):
-        weight = _forward(rows, draws, d, lane, points, first)
+        weight = forward(rows, draws, d, lane, points, first)
         weight = where(lane_numbers() < float(n_draws - first), weight, 0.0)
         weights += weight
         if gradient:
@@ -182,7 +182,7 @@ def _simulate_row(rows: Rows, draws: Draws, d: int, lane: int, points: Any, grad
 
 
 @shared
-def _forward(rows: Rows, draws: Draws, d: int, lane: int, points: Any, first: int) -> Any:
+def forward(rows: Rows, draws: Draws, d: int, lane: int, points: Any, first: int) -> Any:
     """Draw one dimension after another, and return the weights."""
     base, mirror, digital, shifts = points
     weight, exponent = repeat(1.0), repeat(0.0)
