@@ -64,7 +64,9 @@ class Cluster:
         futures = self.client.map(_apply, self.items, call=shared, **self.keywords)
         try:
             parcels = (
-                (own.result() for own in futures) if gradually else self.client.gather(futures)
+                (future.result() for future in futures)
+                if gradually
+                else self.client.gather(futures)
             )
             yield from (parcel.value for parcel in parcels)
         finally:

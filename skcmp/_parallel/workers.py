@@ -7,8 +7,8 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -30,7 +30,8 @@ _SHORTEST_THREADED_ITEM = 0.0004
 _FEW_ITEMS = 16
 
 _within_task: ContextVar[bool] = ContextVar("within_task", default=False)
-_blas_lock = threading.Lock()
+#: Re-entrant, because the collector can close an abandoned `one_thread` while the lock is held.
+_blas_lock = threading.RLock()
 
 
 @cache
@@ -45,15 +46,27 @@ def one_thread() -> Iterator[None]:
     The setting may belong to the whole process. So a thread that finds it at 1 leaves it alone: it
     could otherwise "restore" another thread's limit after that one had lifted it.
     """
-    with ExitStack() as stack:
+    lowered: list[tuple[Any, int]] = []
+    try:
         with _blas_lock:
-            if any(library.num_threads != 1 for library in _blas().lib_controllers):
-                stack.enter_context(_blas().limit(limits=1))
+            for library in _blas().lib_controllers:
+                if (count := library.num_threads) not in (1, None):
+                    lowered.append((library, count))
+                    library.set_num_threads(1)
+        yield
+    finally:
         try:
-            yield
+            _restore(lowered)
         finally:
-            with _blas_lock:
-                stack.close()
+            _restore(lowered)  # Whatever an interrupt kept the first call from doing.
+
+
+def _restore(lowered: list[tuple[Any, int]]) -> None:
+    with _blas_lock:
+        while lowered:
+            library, count = lowered[-1]
+            library.set_num_threads(count)
+            lowered.pop()
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +77,13 @@ class _Call:
     arguments: tuple[Any, ...]
 
     def __call__(self, item: Any) -> Any:
-        token = _within_task.set(True)
-        try:
-            with one_thread(), np.errstate(all="ignore"):
-                return self.task(item, *self.arguments)
-        finally:
-            _within_task.reset(token)
+        """Run in a copy of the context, so that not even an interrupt can leave that changed."""
+        return copy_context().run(self._run, item)
+
+    def _run(self, item: Any) -> Any:
+        _within_task.set(True)
+        with one_thread(), np.errstate(all="ignore"):
+            return self.task(item, *self.arguments)
 
 
 class Workers:
@@ -170,8 +184,8 @@ def _count_workers(backend: Any, n_jobs: int | None) -> int:
         return count
     # joblib tells a worker process its share of the cores through this variable.
     share = os.environ.get("OMP_NUM_THREADS", "")
-    own_process = threading.current_thread() is threading.main_thread()
-    return min(count, max(int(share), 1)) if own_process and share.isdigit() else 1
+    is_process = threading.current_thread() is threading.main_thread()
+    return min(count, max(int(share), 1)) if is_process and share.isdigit() else 1
 
 
 def _through_joblib(call: _Call, items: Sequence[Any], count: int) -> Generator[Any, None, None]:
