@@ -12,6 +12,7 @@ import numpy as np
 
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.bounds import MovingBounds
+from skcmp._likelihood.box_expansion import BoxExpansion
 from skcmp._likelihood.errors import Errors
 from skcmp.normal._rule import Rule
 
@@ -57,7 +58,8 @@ class Box:
     """``lower <= transform @ y* <= upper``, with equality in the first `n_exact` coordinates.
 
     `transform` is None for the identity. `lower` and `upper` are what the data fix; `moving`
-    says which coordinates' bounds depend on the parameters too.
+    says which coordinates' bounds depend on the parameters too. An `expansion` stands in for
+    the simulator.
     """
 
     transform: Floats | None
@@ -66,6 +68,7 @@ class Box:
     upper: Floats
     moving: tuple[MovingBounds, ...] = ()
     plan: Floats | None = None
+    expansion: BoxExpansion | None = None
 
     def repeated(self, count: int) -> Box:
         lower, upper = np.tile(self.lower, count), np.tile(self.upper, count)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Accuracy, Block
-from skcmp._likelihood.rows import evaluate_rows, input_units, planned
+from skcmp._likelihood.hessian import block_hessian, count_inputs
+from skcmp._likelihood.memory import Memory
+from skcmp._likelihood.rows import evaluate_rows, planned
 
-_CHANNEL_STEP = 1e-6
-_SHARED_STEP = 1e-7
+#: With more derivatives than this for each row, they would take more memory than the rows do.
+_MOST_REMEMBERED_INPUTS = 64
 
 
 class Total(NamedTuple):
@@ -59,32 +62,31 @@ def gather(positions: Integers, values: Floats, size: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class RowChunk:
+    """Blocks whose rows are the independent units."""
+
     blocks: tuple[Block, ...]
+    _memory: Memory[list[tuple[Floats, Floats]]] = field(default_factory=Memory, init=False)
 
     def total(self, parameters: Floats, accuracy: Accuracy) -> Total:
-        value, gradient = 0.0, np.zeros(len(parameters))
-        for block in self.blocks:
-            values, by_input = _evaluate(block, parameters, accuracy, 2)
+        size = len(parameters)
+        value, gradient = 0.0, np.zeros(size)
+        for block, (values, by_input) in self._evaluate(parameters, accuracy, 2):
             value += block.weighted(values).sum()
-            gradient += gather(
-                block.positions, block.total(block.weighted(by_input)), len(gradient)
-            )
+            gradient += gather(block.positions, block.total(block.weighted(by_input)), size)
         return Total(value, gradient)
 
     def units(self, parameters: Floats, accuracy: Accuracy, order: int) -> Iterator[Units]:
-        for block in self.blocks:
-            values, by_input = _evaluate(block, parameters, accuracy, order)
+        for block, (values, by_input) in self._evaluate(parameters, accuracy, order):
             scores = block.scores(by_input) if order else by_input
-            yield Units(
-                block.rows, block.weighted(np.ones(len(values))), values, block.positions, scores
-            )
+            weights = block.weighted(np.ones(len(values)))
+            yield Units(block.rows, weights, values, block.positions, scores)
 
     def hessian(self, parameters: Floats, accuracy: Accuracy, basis: Floats) -> Total:
         """The Hessian in the parameters themselves; `basis` is not needed for that."""
         size = len(parameters)
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         for block in self.blocks:
-            part = _hessian(planned(block, accuracy), parameters, accuracy)
+            part = Total(*block_hessian(planned(block, accuracy), parameters, accuracy.rule))
             assert part.matrix is not None
             value += part.value
             gradient += gather(block.positions, part.gradient, size)
@@ -96,35 +98,24 @@ class RowChunk:
             tuple(replace(b, weights=b.weighted(multipliers[b.rows])) for b in self.blocks)
         )
 
+    def _evaluate(
+        self, parameters: Floats, accuracy: Accuracy, order: int
+    ) -> Iterator[tuple[Block, tuple[Floats, Floats]]]:
+        """Each block, with its rows' log likelihoods and their derivatives by its inputs."""
+        results: Iterable[tuple[Floats, Floats]] = (
+            _evaluate_block(block, parameters, accuracy, order) for block in self.blocks
+        )
+        if order == 2 and self._is_worth_remembering(accuracy):
+            results = self._memory.recall(parameters, accuracy, partial(list, results))
+        return zip(self.blocks, results, strict=True)
 
-def _evaluate(
+    def _is_worth_remembering(self, accuracy: Accuracy) -> bool:
+        slow = any(block.n_boxed >= accuracy.rule.simulate_from for block in self.blocks)
+        return slow and max(map(count_inputs, self.blocks)) <= _MOST_REMEMBERED_INPUTS
+
+
+def _evaluate_block(
     block: Block, parameters: Floats, accuracy: Accuracy, order: int
 ) -> tuple[Floats, Floats]:
     inputs, shared = block.inputs(parameters), parameters[block.errors.positions]
     return evaluate_rows(planned(block, accuracy), inputs, shared, accuracy.rule, order)
-
-
-def _hessian(block: Block, parameters: Floats, accuracy: Accuracy) -> Total:
-    """Differences of the analytic gradient: one for each input, not one for each coefficient."""
-    inputs, shared = block.inputs(parameters), parameters[block.errors.positions]
-    values, base = evaluate_rows(block, inputs, shared, accuracy.rule)
-    channel_units, shared_units = input_units(block, inputs, shared)
-    size, start = len(block.positions), 0
-    hessian = np.zeros((size, size))
-    for index, (channel, unit) in enumerate(zip(block.linear_inputs, channel_units, strict=True)):
-        moved, step = inputs.copy(), _CHANNEL_STEP * unit
-        moved[index] += step
-        change = evaluate_rows(block, moved, shared, accuracy.rule)[1] - base
-        own = slice(start, start + len(channel.positions))
-        column = block.scores(change * block.weighted(1 / step), index) @ channel.design.T
-        hessian[start:, own], hessian[own, start:] = column, column.T
-        start = own.stop
-    for index, unit in enumerate(shared_units):
-        moved, step = shared.copy(), _SHARED_STEP * unit
-        moved[index] += step
-        change = (
-            evaluate_rows(block, inputs, moved, accuracy.rule)[1][len(inputs) :]
-            - base[len(inputs) :]
-        )
-        hessian[start:, start + index] = block.weighted(change).sum(axis=1) / step
-    return Total(block.weighted(values).sum(), block.total(block.weighted(base)), hessian)

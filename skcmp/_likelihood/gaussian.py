@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Floats
+from skcmp._likelihood.box_expansion import BoxExpansion
 from skcmp.normal._box import evaluate_box, plan_box
 from skcmp.normal._rule import Rule
 
@@ -125,7 +126,12 @@ def _invert(cov: Floats) -> tuple[Floats, Floats]:
 
 
 def integrate(
-    part: Conditioned, rule: Rule, keys: np.ndarray, plan: Floats | None, order: int
+    part: Conditioned,
+    rule: Rule,
+    keys: np.ndarray,
+    plan: Floats | None,
+    order: int,
+    expansion: BoxExpansion | None = None,
 ) -> Derivatives:
     """Log L; with `order` 1 its derivatives by the mean and bounds, with 2 by S too.
 
@@ -139,7 +145,10 @@ def integrate(
         assert part.pull is not None
         d_cov = _density_by_cov(part, 0.5 * part.pull) if order > 1 else unused
         return Derivatives(part.log_density, part.pull, d_cov, part.lower, part.upper)
-    box = evaluate_box(part.lower, part.upper, rows_last(part.cov), rule, keys, plan, order > 0)
+    if expansion is None:
+        box = evaluate_box(part.lower, part.upper, rows_last(part.cov), rule, keys, plan, order > 0)
+    else:
+        box = expansion.at(part.lower, part.upper, rows_last(part.cov))
     logp = box.logp if part.log_density is None else box.logp + part.log_density
     if order == 0:
         return Derivatives(logp, unused, unused, unused, unused)

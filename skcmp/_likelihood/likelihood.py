@@ -7,7 +7,9 @@ chooses so that a unit step along each is of similar consequence.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.chunk import Chunk, Total, Units, gather
 from skcmp._likelihood.groups import GroupChunk
+from skcmp._likelihood.hessian import block_hessian_cost
 from skcmp._parallel.workers import Workers
 
 
@@ -53,9 +56,7 @@ class Likelihood:
         """The work of a Hessian, counted in gradients."""
         if self.grouped:
             return 1 + n_directions
-        return 1 + max(
-            len(block.linear_inputs) + len(block.errors.positions) for block in self.blocks
-        )
+        return round(max(map(block_hessian_cost, self.blocks)))
 
     def reweighted(self, multipliers: Floats) -> Likelihood:
         """The same rows with each unit's weight multiplied, evaluated in the caller's thread."""
@@ -81,26 +82,27 @@ class Likelihood:
     ) -> tuple[Floats, Floats]:
         """The bias and the covariance of the gradient, due to draws.
 
-        Each unit is evaluated under two independent randomisations. With d the difference of its
-        weighted scores and e that of its log likelihoods, the covariance is sum(d d') / 2. The log
-        of an unbiased estimate is low by half its variance, so the bias is -sum(d e) / 2.
+        Each unit is evaluated under two independent randomisations, of which the search has
+        usually just made the first. With d the difference of its weighted scores and e that of its
+        log likelihoods, the covariance is sum(d d') / 2. The log of an unbiased estimate is low by
+        half its variance, so the bias is -sum(d e) / 2.
         """
         _, bias, noise = self._sum(_simulation_error, parameters, accuracy)
         return bias @ basis, basis.T @ noise @ basis
 
     def values(self, parameters: Floats, accuracy: Accuracy) -> Floats:
-        """Each unit's own log likelihood, unweighted; 0 for one that is in no equation."""
+        """Each unit's log likelihood, unweighted; 0 for one that is in no equation."""
         values = np.zeros(self.n_units)
-        for parts in self.workers.map(_values, parameters, accuracy):
-            for ids, part in parts:
+        with closing(self.workers.map(_values, parameters, accuracy)) as by_chunk:
+            for ids, part in chain.from_iterable(by_chunk):
                 values[ids] += part
         return values
 
     def scores(self, parameters: Floats, accuracy: Accuracy, basis: Floats) -> Floats:
-        """Each unit's own scores, unweighted, (units, directions)."""
+        """Each unit's scores, unweighted, (units, directions)."""
         scores = np.zeros((self.n_units, basis.shape[1]))
-        for parts in self.workers.map(_scores, parameters, accuracy, basis):
-            for ids, part in parts:
+        with closing(self.workers.map(_scores, parameters, accuracy, basis)) as by_chunk:
+            for ids, part in chain.from_iterable(by_chunk):
                 scores[ids] += part
         return scores
 
@@ -112,8 +114,8 @@ class Likelihood:
 
     def _sum(self, task: Callable[..., Total], *arguments: Any) -> tuple[float, Floats, Floats]:
         value, gradient, matrix = 0.0, np.zeros(len(arguments[0])), np.zeros(())
-        with np.errstate(all="ignore"):
-            for part in self.workers.map(task, *arguments):
+        with np.errstate(all="ignore"), closing(self.workers.map(task, *arguments)) as parts:
+            for part in parts:
                 value, gradient = value + part.value, gradient + part.gradient
                 matrix = matrix if part.matrix is None else matrix + part.matrix
         return float(value), gradient, matrix
@@ -141,7 +143,7 @@ def _outer(chunk: Chunk, parameters: Floats, accuracy: Accuracy) -> Total:
 def _simulation_error(chunk: Chunk, parameters: Floats, accuracy: Accuracy) -> Total:
     size, seed = len(parameters), accuracy.rule.seed
     bias, noise = np.zeros(size), np.zeros((size, size))
-    runs = [chunk.units(parameters, accuracy.with_rule(seed=seed + k), 2) for k in (1, 2)]
+    runs = [chunk.units(parameters, accuracy.with_rule(seed=seed + k), 2) for k in (0, 1)]
     first: Units
     for first, second in zip(*runs, strict=True):
         gap, change = first.values - second.values, (first.scores - second.scores) * first.weights

@@ -57,7 +57,8 @@ def _box(
 ) -> tuple[Floats, Floats]:
     size, n_linear = block.errors.size, len(inputs)
     moved = _moved_bounds(box, inputs, derivatives=order > 0)
-    result = integrate(_condition(box, moved, inputs, state), rule, block.keys, box.plan, order)
+    part = _condition(box, moved, inputs, state)
+    result = integrate(part, rule, block.keys, box.plan, order, box.expansion)
     for bounds in moved:
         if bounds.log_jacobian is not None:
             result = result._replace(logp=result.logp + bounds.log_jacobian)

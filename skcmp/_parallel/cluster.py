@@ -63,11 +63,10 @@ class Cluster:
         shared = self._send(call) if len(self.items) > 1 else _Parcel(call)
         futures = self.client.map(_apply, self.items, call=shared, **self.keywords)
         try:
-            parcels = (
-                (future.result() for future in futures)
-                if gradually
-                else self.client.gather(futures)
-            )
+            if gradually:
+                parcels = (future.result() for future in futures)
+            else:
+                parcels = self.client.gather(futures)
             yield from (parcel.value for parcel in parcels)
         finally:
             for future in futures:

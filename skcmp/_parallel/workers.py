@@ -48,17 +48,22 @@ def one_thread() -> Iterator[None]:
     """
     lowered: list[tuple[Any, int]] = []
     try:
-        with _blas_lock:
-            for library in _blas().lib_controllers:
-                if (count := library.num_threads) not in (1, None):
-                    lowered.append((library, count))
-                    library.set_num_threads(1)
-        yield
-    finally:
         try:
-            _restore(lowered)
+            _lower(lowered)
+            yield
         finally:
-            _restore(lowered)  # Whatever an interrupt kept the first call from doing.
+            _restore(lowered)
+    finally:
+        _restore(lowered)  # Whatever an interrupt kept the first call from doing.
+
+
+def _lower(lowered: list[tuple[Any, int]]) -> None:
+    """Record each library's setting before changing it."""
+    with _blas_lock:
+        for library in _blas().lib_controllers:
+            if (count := library.num_threads) not in (1, None):
+                lowered.append((library, count))
+                library.set_num_threads(1)
 
 
 def _restore(lowered: list[tuple[Any, int]]) -> None:

@@ -1,7 +1,10 @@
 """Threads, processes and a dask cluster all give the serial result, and leave nothing behind."""
 
 import gc
+import itertools
+import linecache
 import os
+import sys
 import threading
 import time
 from collections import Counter
@@ -252,3 +255,37 @@ def test_dask_survives_the_loss_of_a_worker(client, probits, monkeypatch):
     with joblib.parallel_config(backend="dask"):
         assert_identical(clone(SIMULATED).fit(X, y), serial)
     assert stopped[0] not in client.nthreads()
+
+
+def test_an_interrupt_at_any_line_leaves_the_settings_as_they_were():
+    def interrupted_at(count):
+        lines = itertools.count(1)
+
+        def trace(frame, event, _):
+            # A real interrupt cannot land between a lock's block and its release.
+            source = linecache.getline(frame.f_code.co_filename, frame.f_lineno)
+            watched = frame.f_code.co_filename == parallel.__file__ and "_lock" not in source
+            if event == "line" and watched and next(lines) == count:
+                raise KeyboardInterrupt
+            return trace
+
+        tracer = sys.gettrace()
+        sys.settrace(trace)
+        try:
+            list(Workers([1], 1).map(abs))
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.settrace(tracer)
+        return False
+
+    def settings():
+        counts = [library.num_threads for library in parallel._blas().lib_controllers]
+        return counts, np.geterr(), parallel._within_task.get()
+
+    with threadpool_limits(2, "blas"):
+        before, count = settings(), 1
+        while interrupted_at(count):
+            assert settings() == before, count
+            count += 1
+    assert count > 20

@@ -144,10 +144,9 @@ def _bends(rows: Rows, draws: Draws, sweep: Sweep, row: Row) -> None:
             mean = multiply_add(rows.slopes[k, j, lane], draws.draw[j], mean)
         for i in range(row.d - 1, k, -1):
             by_draw = multiply_add(-rows.slopes[i, k, lane], sweep.by_shift[i], by_draw)
-        by_low, by_high = draws.log_mass_by_low[k], draws.log_mass_by_high[k]
-        step = Step(
-            0.0, draws.draw[k], by_low, by_high, draws.draw_by_low[k], draws.draw_by_high[k]
-        )
+        mass_by_low, mass_by_high = draws.log_mass_by_low[k], draws.log_mass_by_high[k]
+        draw_by_low, draw_by_high = draws.draw_by_low[k], draws.draw_by_high[k]
+        step = Step(0.0, draws.draw[k], mass_by_low, mass_by_high, draw_by_low, draw_by_high)
         found = bend(step, rows.low[0, k, lane] - mean, rows.high[0, k, lane] - mean, by_draw)
         sweep.by_shift[k], sweep.by_low[k] = found.by_shift, found.by_low
         sweep.by_shift_shift[k], sweep.by_shift_low[k] = found.by_shift_shift, found.by_shift_low

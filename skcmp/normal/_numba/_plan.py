@@ -76,10 +76,8 @@ def _choose(work: Planning, d: int, k: int) -> None:
         candidate = where(work.taken[i] > 0.0, math.inf, rank(low, high))
         better = candidate < lowest
         lowest, best = where(better, candidate, lowest), where(better, float(i), best)
-        work.low[k], work.high[k] = (
-            where(better, low, work.low[k]),
-            where(better, high, work.high[k]),
-        )
+        work.low[k] = where(better, low, work.low[k])
+        work.high[k] = where(better, high, work.high[k])
         work.scale[k] = where(better, scale, work.scale[k])
     work.order[k] = best
 
