@@ -9,8 +9,9 @@ from skcmp._data.column import Column
 from skcmp._diagnostics.weight_checks import doubt_frequencies, doubt_rescaling, refuse_weights
 from skcmp._estimation.resampling import LikelihoodRefit, check_replicates, resampled_covariance
 from skcmp._estimation.search import Maximum
-from skcmp._estimation.survey import SurveyDesign, read_survey_design
+from skcmp._estimation.survey import SurveyDesign
 from skcmp._model.sample import Sample
+from skcmp._model.survey import SurveyColumns, read_cluster_design
 from skcmp._model.system import System
 from skcmp._optimise.trust_region import Quadratic
 from skcmp._options import Options
@@ -41,9 +42,10 @@ class VcovEstimator:
         designed = clusters is not None or strata is not None
         kind, survey = _kind(system, options, designed), None
         if kind is not None and kind not in ("oim", "opg"):
-            survey = read_survey_design(system, sample, clusters, strata)
+            columns = SurveyColumns(() if clusters is None else (clusters,), strata)
+            survey = read_cluster_design(system, sample, columns)
             check_replicates(kind, survey)
-        doubts = doubt_frequencies(sample) if kind else []
+        doubts = doubt_frequencies(system, sample, clusters is not None) if kind else []
         return cls(kind, survey, designed, doubts + doubt_rescaling(sample))
 
     @property
@@ -75,7 +77,7 @@ class VcovEstimator:
 
 def _kind(system: System, options: Options, designed: bool) -> str | None:
     kind, sampled = options.cov_type, options.weight_type == "probability"
-    if designed and kind in ("oim", "opg", None):
+    if designed and kind in ("oim", "opg"):
         raise ValueError(
             f"cov_type={kind!r} makes no use of clusters or strata. Use 'auto', or leave them out."
         )

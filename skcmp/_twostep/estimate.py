@@ -11,8 +11,8 @@ import numpy as np
 from skcmp._common import Floats, Mask
 from skcmp._estimation.resampling import LikelihoodRefit, resampled_covariance
 from skcmp._estimation.results import Estimates, Results, SampleFacts, flags_of
-from skcmp._estimation.survey import read_survey_design
 from skcmp._estimation.vcov import VcovEstimator
+from skcmp._model.survey import SurveyColumns, read_cluster_design
 from skcmp._options import Options
 from skcmp._parameters.constraints import parse_equalities
 from skcmp._reporting.findings import Finding
@@ -81,7 +81,7 @@ def _valid_variance(method: Method, options: Options, vcov: VcovEstimator) -> Vc
             "cov_type='oim' does not apply to correction='equation', which does not model how the "
             "equations' errors go together. Use 'robust'."
         )
-    survey = read_survey_design(method.system, method.sample, None, None)
+    survey = read_cluster_design(method.system, method.sample, SurveyColumns())
     return replace(vcov, kind="robust", survey=survey)
 
 
