@@ -1,88 +1,175 @@
-"""The strength of instruments: whether they add to the other regressors, and their F."""
+"""The strength of instruments and of a selection's exclusions, by least squares."""
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from skcmp._common import Floats, Integers, Mask
+from skcmp._diagnostics.roles import Regressor, Roles, covering, names_of
 from skcmp._model.sample import OutcomeData, Sample
+from skcmp._model.survey import overall_weights, unit_scores
+from skcmp._model.survey_designs import SurveyDesign
 from skcmp._model.whitening import Whitened, whiten
 
+#: So many rows mostly show that a term is no combination of others.
 _FEW_ROWS = 500
+#: An outcome that the terms explain to within this share of its variance has no error.
+_EXACT_FIT = 1e-14
 
 
-class Regressor(NamedTuple):
-    """A regressor: the sum of some rows of a latent variable's design, and the columns it reads."""
+class Strength(NamedTuple):
+    """An F statistic on `df` instruments.
 
-    dimension: int
-    rows: tuple[int, ...]
-    reads: frozenset[str]
+    Where they are irrelevant it is about chi-squared on `effective_df`, over `effective_df`.
+    """
 
-    def values(self, sample: Sample, rows: Integers) -> Floats:
-        data = sample.predictors[self.dimension]
-        return np.sum([data.rows.pick(data.design[row], rows) for row in self.rows], axis=0)
+    f: float
+    df: int
+    effective_df: float
 
 
-def _as_numbers(data: OutcomeData) -> Floats | None:
-    level = data.observation.level
+class FirstStage(NamedTuple):
+    """The regression of the outcome of `sources[0]` on `controls` and `excluded`, on `rows`.
+
+    The other `sources` are endogenous regressors that share the instruments.
+    """
+
+    sources: list[int]
+    rows: Mask
+    controls: list[Regressor]
+    excluded: list[Regressor]
+
+    @classmethod
+    def of_regressor(cls, roles: Roles, sample: Sample, source: int, k: int) -> FirstStage | None:
+        """That of an endogenous regressor of equation k, on the rows that both equations have.
+
+        Another regressor, or an instrument, takes part only if it has all of those rows.
+        """
+        rows = sample.present[source] & sample.present[k]
+        sources = [i for i in roles.endogenous(k) if _varies_on(roles, sample, i, rows)]
+        if source not in sources:
+            return None
+        excluded = covering(sample, roles.instruments(sources, k), rows)
+        others = [i for i in sources if i != source]
+        controls = covering(sample, roles.exogenous(k), rows)
+        return cls([source, *others], rows, controls, excluded) if excluded else None
+
+    @classmethod
+    def of_selection(
+        cls, roles: Roles, sample: Sample, source: int, exclusions: list[Regressor]
+    ) -> FirstStage | None:
+        """That of a selection equation, on all of its rows."""
+        rows, names = sample.present[source], names_of(exclusions)
+        terms = [term for i in sorted(roles.system.upstream([source])) for term in roles.terms(i)]
+        terms = covering(sample, terms, rows)
+        excluded = [term for term in terms if term.name in names]
+        if not (excluded and _varies_on(roles, sample, source, rows)):
+            return None
+        return cls([source], rows, [term for term in terms if term.name not in names], excluded)
+
+    def strength(self, sample: Sample, survey: SurveyDesign | None) -> Strength | None:
+        """With p the coefficients of the orthonormal instruments and V their covariance,
+
+            F = p'p / trace V
+
+        Without a `survey`, V is that of independent errors of one variance, and this is the usual
+        F. With one, it is Montiel Olea and Pflueger's effective F. With several sources, p is
+        first cleared of the others' coefficients, as Sanderson and Windmeijer do.
+
+        None if there are too few rows.
+        """
+        rows, terms = np.flatnonzero(self.rows), self.controls + self.excluded
+        if len(rows) <= len(terms) + 1:
+            return None
+        weights = overall_weights(sample)[rows]
+        shares = weights / weights.sum()
+        design, white = whitened_terms(sample, terms, rows, weights)
+        sources = (sample.outcomes[i] for i in self.sources)
+        outcomes = np.array([data.rows.pick(_as_numbers(data), rows) for data in sources])
+        outcomes = outcomes - (outcomes @ shares)[:, None]
+        coefficients = white.matrix.T @ (design @ (outcomes * shares).T)
+        is_instrument = white.kept & (np.arange(len(terms)) >= len(self.controls))
+        mix, directions = _apart_from_others(coefficients[is_instrument])
+        df = directions.shape[1]
+        if df == 0:
+            return Strength(0.0, 1, 1.0)
+        residuals = mix @ outcomes - (white.matrix @ coefficients @ mix) @ design
+        count = count_rows(sample, weights)
+        residual_df = count - white.kept.sum() - 1
+        if survey is None:
+            covariance = np.eye(df) * (shares @ residuals**2) / residual_df
+        else:
+            instruments = (white.matrix[:, is_instrument] @ directions).T @ design
+            scores = np.zeros((sample.n_rows, df))
+            scores[rows] = (instruments * residuals).T / weights.sum()
+            covariance = survey.variance_of_total(unit_scores(sample, scores))
+            covariance *= (count - 1) / residual_df  # Stata's factor for a regression.
+        explained, trace = np.sum((coefficients[is_instrument] @ mix) ** 2), np.trace(covariance)
+        if trace <= _EXACT_FIT * explained / count:
+            return Strength(np.inf, df, df)
+        return Strength(float(explained / trace), df, float(1 / np.sum((covariance / trace) ** 2)))
+
+
+def _apart_from_others(coefficients: Floats) -> tuple[Floats, Floats]:
+    """For the instruments' coefficients, (instruments, sources): the mix of the sources that is
+    the first less its regression on the others, and the directions that the others leave free."""
+    first, others = coefficients[:, 0], coefficients[:, 1:]
+    if not others.size:
+        return np.eye(coefficients.shape[1])[0], np.eye(len(first))
+    sizes = np.linalg.norm(others, axis=0)
+    sizes[sizes == 0] = 1.0
+    slopes = np.linalg.lstsq(others / sizes, first, rcond=None)[0] / sizes
+    return np.append(1.0, -slopes), null_space((others / sizes).T)
+
+
+def count_rows(sample: Sample, weights: Floats) -> float:
+    """The number of observations behind these weights."""
+    counts = sample.given_weights.kind == "frequency"
+    return float(max(len(weights), weights.sum()) if counts else len(weights))
+
+
+def whitened_terms(
+    sample: Sample, terms: list[Regressor], rows: Integers, weights: Floats | None
+) -> tuple[Floats, Whitened]:
+    """The centred terms, (terms, rows), and their whitening. Each is cleared of those before."""
+    design = np.array([term.values(sample, rows) for term in terms])
+    means = np.average(design, axis=1, weights=weights)
+    design -= means[:, None]
+    return design, whiten(design, means, weights, True, np.zeros(len(terms), dtype=bool))
+
+
+def _as_numbers(data: OutcomeData) -> Floats:
+    """A rough value of the outcome on each of its rows."""
     if data.guess is not None:
         return data.guess
-    return data.observation.share if level is None else level.astype(np.float64)
+    level, share = data.observation.level, data.observation.share
+    numbers = share if level is None else level
+    return np.zeros(len(data.observation.form)) if numbers is None else numbers.astype(np.float64)
 
 
-def _shared_rows(sample: Sample, terms: list[Regressor], equations: list[int]) -> Mask:
-    masks = [sample.predictors[j].rows.mask for j in {term.dimension for term in terms}]
-    return np.logical_and.reduce([*sample.present[equations], *masks])
+def _varies_on(roles: Roles, sample: Sample, k: int, rows: Mask) -> bool:
+    """Whether an equation's outcome is one number on each of these rows, and not a constant."""
+    single = len(roles.system.components[k].dimensions) == 1
+    if not (single and rows.any() and sample.present[k, rows].all()):
+        return False
+    data = sample.outcomes[k]
+    return bool(np.ptp(_as_numbers(data)[rows[data.rows.mask]]) > 0)
 
 
-def _whitened(table: Floats, weights: Floats | None) -> Whitened:
-    means = np.average(table, axis=1, weights=weights)
-    return whiten(table - means[:, None], means, weights, True, np.zeros(len(table), dtype=bool))
-
-
-def adds_to(sample: Sample, user: int, own: list[Regressor], excluded: list[Regressor]) -> bool:
-    """Whether an excluded term is no combination of an equation's own; a few rows mostly tell."""
-    rows = np.flatnonzero(_shared_rows(sample, own + excluded, [user]))
-    if not excluded or len(rows) <= len(own) + 1:
-        return bool(excluded)
-    tables = (
-        np.array([term.values(sample, part) for term in own + excluded])
-        for part in (rows[:_FEW_ROWS], rows)
-    )
-    return any(_whitened(table, None).kept[len(own) :].any() for table in tables)
-
-
-def first_stage_f(
-    sample: Sample,
-    sources: list[int],
-    user: int,
-    exogenous: list[Regressor],
-    excluded: list[Regressor],
-) -> float:
-    """For the outcome of the first of `sources`, on the rows of equation `user`; inf if undefined.
-
-    This is Sanderson and Windmeijer's F: it counts only what the instruments explain beyond their
-    part in the other sources, of which those that have all the same rows are taken.
-    """
-    terms = exogenous + excluded
-    mask = _shared_rows(sample, terms, [sources[0], user])
-    rows, weights = np.flatnonzero(mask), sample.weights_on(mask)
-    covering = (sample.outcomes[i] for i in sources if sample.present[i, rows].all())
-    numbers = [(data, _as_numbers(data)) for data in covering]
-    if numbers[0][1] is None or len(rows) <= len(terms) + 1:
-        return np.inf
-    outcomes = [data.rows.pick(own, rows) for data, own in numbers if own is not None]
-    table = np.array([*(term.values(sample, rows) for term in terms), *outcomes])
-    white = _whitened(table[: len(terms)], weights)
-    table -= np.average(table, axis=1, weights=weights)[:, None]
-    shares = 1 / len(rows) if weights is None else weights / weights.sum()
-    products = table @ (table[len(terms) :] * shares).T
-    explained = white.matrix.T @ products[: len(terms)]
-    by_excluded = explained[len(exogenous) :]
-    mix = np.append(1.0, -np.linalg.lstsq(by_excluded[:, 1:], by_excluded[:, 0], rcond=None)[0])
-    total, count = mix @ products[len(terms) :] @ mix, len(rows)
-    if weights is not None and sample.given_weights.kind == "frequency":
-        count = max(count, weights.sum())
-    residual = max(total - np.sum((explained @ mix) ** 2), 1e-30 * total + 1e-300)
-    df = max(white.kept[len(exogenous) :].sum() - len(outcomes) + 1, 1)
-    return float(np.sum((by_excluded @ mix) ** 2) / df / residual * (count - white.kept.sum() - 1))
+def true_exclusions(roles: Roles, sample: Sample, source: int, k: int) -> list[Regressor]:
+    """The terms that move a selection, and that are no combination of equation k's."""
+    included, excluded = roles.terms(k), roles.excluded([source], k)
+    dimensions = {term.dimension for term in included + excluded}
+    masks = [sample.present[k], *(sample.predictors[j].rows.mask for j in dimensions)]
+    rows = np.flatnonzero(np.logical_and.reduce(masks))
+    excluded = list({term.name: term for term in excluded}.values())
+    if not excluded or len(rows) <= len(included) + 1:
+        return excluded
+    for part in (rows[:_FEW_ROWS], rows):
+        kept = whitened_terms(sample, included + excluded, part, None)[1].kept[len(included) :]
+        if kept.all():
+            break
+    return [term for term, is_new in zip(excluded, kept, strict=True) if is_new]

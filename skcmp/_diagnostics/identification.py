@@ -1,33 +1,45 @@
-"""Whether endogenous regressors have instruments and selection has an exclusion, before fitting."""
+"""Whether the model's form lets the data identify it, judged before fitting."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from scipy.special import chdtrc
 
 from skcmp._common import Mask, listing
-from skcmp._diagnostics.first_stage import Regressor, adds_to, first_stage_f
+from skcmp._diagnostics.first_stage import FirstStage, Strength, true_exclusions
+from skcmp._diagnostics.roles import Roles, names_of
 from skcmp._model.sample import Sample
+from skcmp._model.survey import SurveyColumns, read_cluster_design
+from skcmp._model.survey_designs import SurveyDesign
 from skcmp._model.system import System
+from skcmp._parameters.layout import DEVIATIONS
 from skcmp._reporting.findings import Finding
 from skcmp.exceptions import IdentificationWarning
 
+#: Staiger and Stock's rule of thumb for the first-stage F.
 _WEAK_F = 10.0
+#: Exclusions need only be as significant together as one with that F: unlike instruments, many
+#: of them add no bias.
+_WEAK_EXCLUSION_P = chdtrc(1, _WEAK_F)
 
 
-@dataclass(frozen=True, eq=False)
 class Identification:
-    """`free` marks the parameters that can move, `live` those that are not held at zero, and
-    `constrained` those in a constraint. An equation is known by its position, k."""
+    """The masks are those of `Roles`. `survey` is the design of a sandwich or of resampling."""
 
-    system: System
-    sample: Sample
-    free: Mask
-    live: Mask
-    constrained: Mask
+    def __init__(
+        self,
+        system: System,
+        sample: Sample,
+        free: Mask,
+        live: Mask,
+        constrained: Mask,
+        survey: SurveyDesign | None = None,
+    ) -> None:
+        self.system, self.sample, self.survey = system, sample, survey
+        self.roles = Roles(system, free, live, constrained)
 
     def check(self) -> list[Finding]:
         """Raise where the model cannot be identified; report where it is only weakly so."""
@@ -35,71 +47,54 @@ class Identification:
         for k, component in enumerate(self.system.components):
             if not component.specification.outcomes:
                 self._check_factor(k)
-            else:
-                messages += [*self._instruments(k), *self._exclusions(k), *self._alternatives(k)]
+                continue
+            for check in (self._instruments, self._exclusions, self._alternatives, self._groups):
+                messages += check(k)
         return [Finding(IdentificationWarning, message) for message in dict.fromkeys(messages)]
 
     def _name(self, k: int) -> str:
         return self.system.components[k].name
 
-    def _correlated(self, first: int, second: int) -> bool:
-        positions = self.system.correlations_between(first, second)
-        return first != second and bool((self.free & ~self.constrained)[positions].any())
+    def _deviations(self, k: int) -> list[int]:
+        """The positions of the standard deviations of an equation's errors."""
+        system = self.system
+        errors = [e for j in system.components[k].dimensions for e in system.errors_of(j)]
+        return [position for position in system.errors.sd_positions[errors] if position >= 0]
 
     def _restricted(self, k: int) -> bool:
         """Whether constraints or a varying covariance could stand in for an instrument."""
-        system, positions = self.system, list[int]()
-        for j in system.components[k].dimensions:
-            index = system.predictors[j]
-            positions += [*index.positions, *index.structural_coefs.values()]
-            positions += system.errors.sd_positions[system.errors_of(j)].tolist()
-        related = [system.components[i] for i in system.upstream([k])]
+        system, positions = self.system, self._deviations(k)
+        for predictor in (system.predictors[j] for j in system.components[k].dimensions):
+            positions += [position for position in predictor.positions if position >= 0]
+            positions += predictor.structural_coefs.values()
+        related = (system.components[i] for i in system.upstream([k]))
         varies = any(
-            own.scale or own.variants.levels or own.specification.random for own in related
+            other.scale or other.variants.levels or other.specification.random for other in related
         )
-        return varies or any(self.constrained[position] for position in positions if position >= 0)
-
-    def _terms(self, k: int) -> dict[str, Regressor]:
-        """An equation's live terms. One that a treatment splits counts once, as it was before."""
-        terms: dict[str, Regressor] = {}
-        for j in self.system.components[k].dimensions.tolist():
-            index = self.system.predictors[j]
-            for row in np.flatnonzero(self.live[index.slopes]).tolist():
-                term = index.design.terms[row]
-                name, reads = term.base_name, term.reads - {index.design.split}
-                earlier = terms[name].rows if name in terms and terms[name].dimension == j else ()
-                if reads:
-                    terms[name] = Regressor(j, (*earlier, 1 + row), reads)
-        return terms
-
-    def _is_exogenous(self, term: Regressor, k: int) -> bool:
-        return not any(i == k or self._correlated(k, i) for i in self.system.modelling(term.reads))
+        return varies or bool(self.roles.constrained[positions].any())
 
     def _instruments(self, k: int) -> Iterator[str]:
-        system, own = self.system, self._terms(k)
-        endogenous = sorted(i for i in system.causes(k) if self._correlated(k, i))
-        upstream = sorted(system.upstream(endogenous) - {k})
-        excluded = {
-            name: term
-            for i in upstream
-            for name, term in self._terms(i).items()
-            if name not in own and self._is_exogenous(term, k)
-        }
-        offsets = sum(
+        """The order condition: an instrument, or an offset, for each endogenous regressor."""
+        system, endogenous = self.system, self.roles.endogenous(k)
+        if not endogenous:
+            return
+        n_instruments = len(names_of(self.roles.instruments(endogenous, k)))
+        n_offsets = sum(
             self.sample.predictors[system.components[i].dimensions[0]].offset is not None
-            for i in upstream
+            for i in system.upstream(endogenous) - {k}
         )
         needed = len({system.specifications[i].outcomes for i in endogenous})
-        if len(excluded) + offsets >= needed:
-            yield from self._weak_instruments(k, endogenous, excluded) if excluded else ()
+        if n_instruments + n_offsets >= needed:
+            for source in endogenous:
+                yield from self._weak_instruments(source, k)
             return
         lacks = (
             f"Equation {self._name(k)!r} has the endogenous regressors "
-            f"{listing(map(self._name, endogenous))} but {len(excluded)} instruments: regressors "
+            f"{listing(map(self._name, endogenous))} but {n_instruments} instruments: regressors "
             "of theirs that it leaves out."
         )
-        linear = sum(self._enters_linearly(i, k) for i in endogenous)
-        if len(excluded) + offsets < linear and not self._restricted(k):
+        n_linear = sum(self._enters_linearly(i, k) for i in endogenous)
+        if n_instruments + n_offsets < n_linear and not self._restricted(k):
             raise ValueError(
                 f"{lacks} It is not identified: add an instrument for each, or fix their "
                 "correlations."
@@ -109,56 +104,67 @@ class Identification:
             "instrument."
         )
 
-    def _weak_instruments(
-        self, k: int, endogenous: list[int], excluded: dict[str, Regressor]
-    ) -> Iterator[str]:
-        exogenous = [term for term in self._terms(k).values() if self._is_exogenous(term, k)]
-        single = [i for i in endogenous if len(self.system.components[i].dimensions) == 1]
-        for i in single:
-            sources = [i, *(other for other in single if other != i)]
-            strength = first_stage_f(self.sample, sources, k, exogenous, list(excluded.values()))
-            if strength < _WEAK_F:
-                others = listing(map(self._name, sources[1:]))
-                given = f", given {others} (Sanderson and Windmeijer)," if others else ""
-                yield (
-                    f"The instruments {listing(excluded)} of {self._name(i)!r} in equation "
-                    f"{self._name(k)!r} are weak: the first-stage F{given} is {strength:.2f}, "
-                    "under 10. Estimates may be biased and their standard errors too small. Find "
-                    "stronger ones."
-                )
-
     def _enters_linearly(self, source: int, k: int) -> bool:
         """Whether the regressor is a latent outcome, or a Linear one as a plain term."""
-        system, other = self.system, self.system.specifications[source]
+        system, stage = self.system, self.system.specifications[source]
         if source in system.specifications[k].refers_to:
-            structural_coefs = [
-                own
-                for j in system.components[k].dimensions
-                for own in system.predictors[j].structural_coefs.items()
-            ]
             return any(
-                self.free[position] and system.predictors[j].owner == source
-                for j, position in structural_coefs
+                self.roles.free[position] and system.predictors[referent].owner == source
+                for j in system.components[k].dimensions
+                for referent, position in system.predictors[j].structural_coefs.items()
             )
-        alone = other.equation._is_linear and len(system.modelled[other.outcomes[0]]) == 1
-        return alone and other.outcomes[0] in self._terms(k)
+        alone = stage.equation._is_linear and len(system.modelled[stage.outcomes[0]]) == 1
+        return alone and stage.outcomes[0] in names_of(self.roles.terms(k))
+
+    def _strength(self, stage: FirstStage) -> tuple[Strength | None, str]:
+        """Under the fit's design, or else clustered on the groups of the first stage's random
+        effects; and a word for that kind of F."""
+        survey, grouping = self.survey, self.sample.grouping
+        has_effects = bool(self.system.specifications[stage.sources[0]].random)
+        if survey is None and has_effects and grouping and len(grouping.weights[0]) > 1:
+            survey = read_cluster_design(self.system, self.sample, SurveyColumns())
+        return stage.strength(self.sample, survey), "" if survey is None else "effective "
+
+    def _weak_instruments(self, source: int, k: int) -> Iterator[str]:
+        if (stage := FirstStage.of_regressor(self.roles, self.sample, source, k)) is None:
+            return
+        strength, kind = self._strength(stage)
+        if strength is None or strength.f >= _WEAK_F:
+            return
+        others = listing(map(self._name, stage.sources[1:]))
+        given = f", given {others} (Sanderson and Windmeijer)," if others else ""
+        yield (
+            f"The instruments {listing(names_of(stage.excluded))} of {self._name(source)!r} in "
+            f"equation {self._name(k)!r} are weak: the {kind}first-stage F{given} is "
+            f"{strength.f:.2f}, under {_WEAK_F:g}. Estimates may be biased and their standard "
+            "errors too small. Find stronger ones."
+        )
 
     def _exclusions(self, k: int) -> Iterator[str]:
-        for i in sorted(self.system.selectors[k] - self.system.causes(k)):
-            own = self._terms(k)
-            excluded = [
-                term
-                for source in sorted(self.system.upstream([i]))
-                for name, term in self._terms(source).items()
-                if name not in own
-            ]
-            if self._correlated(k, i) and not adds_to(self.sample, k, [*own.values()], excluded):
+        for source in self.roles.selections(k):
+            exclusions = true_exclusions(self.roles, self.sample, source, k)
+            if not exclusions:
                 yield (
                     f"Equation {self._name(k)!r} has every regressor of its selection equation "
-                    f"{self._name(i)!r}, so their correlation is identified only by the normal "
-                    "distribution's shape. Add an exclusion: a regressor that moves selection "
-                    "alone."
+                    f"{self._name(source)!r}, so their correlation is identified only by the "
+                    "normal distribution's shape. Add an exclusion: a regressor that moves "
+                    "selection alone."
                 )
+            elif stage := FirstStage.of_selection(self.roles, self.sample, source, exclusions):
+                yield from self._weak_exclusions(stage, k)
+
+    def _weak_exclusions(self, stage: FirstStage, k: int) -> Iterator[str]:
+        strength, kind = self._strength(stage)
+        if strength is None:
+            return
+        if chdtrc(strength.effective_df, strength.f * strength.effective_df) > _WEAK_EXCLUSION_P:
+            yield (
+                f"The exclusion of {listing(names_of(stage.excluded))} from equation "
+                f"{self._name(k)!r} is weak: its {kind}F in {self._name(stage.sources[0])!r} is "
+                f"{strength.f:.2f}. The correction for selection rests mostly on the normal "
+                "distribution's shape, and may have the wrong sign. Add a regressor that moves "
+                "selection strongly, and not the outcome."
+            )
 
     def _alternatives(self, k: int) -> Iterator[str]:
         """Keane (1992): a choice's covariance needs regressors that differ by alternative."""
@@ -169,16 +175,45 @@ class Identification:
             frozenset(system.predictors[j].design.names) for j in system.components[k].dimensions
         )
         alike = not base and len(set(others)) == 1
-        if alike and self.free[system.correlations_between(k, k)].any() and not self._restricted(k):
+        estimated = self.roles.free[system.correlations_between(k, k)].any()
+        if alike and estimated and not self._restricted(k):
             yield (
                 f"In equation {self._name(k)!r} no regressor differs between alternatives, so the "
                 "errors' covariance is barely identified. Use iia=True, or give the alternatives "
                 "regressors of their own."
             )
 
+    def _groups(self, k: int) -> Iterator[str]:
+        """A random intercept for each single row is the error over again."""
+        system, sample = self.system, self.sample
+        if sample.grouping is None:
+            return
+        if (self.roles.constrained & system.layout.of_kind(*DEVIATIONS)).any():
+            return
+        rows, dimensions = sample.present[k], system.components[k].dimensions
+        counted = sample.given_weights.kind == "frequency" and sample.weights is not None
+        copies = sample.weights_on(rows) if counted else None
+        for depth, level in enumerate(system.levels):
+            has_intercept = any(e.dimension in dimensions and e.row == 0 for e in level.effects)
+            if (
+                not has_intercept
+                or np.bincount(sample.grouping.codes[depth][rows], copies).max() > 1
+            ):
+                continue
+            nesting = (
+                f" Its labels are read as nested within {system.levels[depth - 1].column!r}. If "
+                f"the two are crossed, use C({level.column}) as a regressor instead."
+            )
+            yield (
+                f"Each group of {level.column!r} has only one row of equation {self._name(k)!r}, "
+                "so its random intercept cannot be told from the error. Remove it."
+                + (nesting if depth else "")
+            )
+
     def _check_factor(self, k: int) -> None:
-        indicators = [i for i, own in enumerate(self.system.specifications) if k in own.refers_to]
-        saturated = all(self._correlated(*pair) for pair in combinations(indicators, 2))
+        specifications = self.system.specifications
+        indicators = [i for i, other in enumerate(specifications) if k in other.refers_to]
+        saturated = all(self.roles.correlated(*pair) for pair in combinations(indicators, 2))
         if saturated and not any(self._restricted(i) for i in (k, *indicators)):
             several = len(indicators) > 1
             advice = (

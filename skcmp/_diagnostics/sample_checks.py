@@ -11,6 +11,9 @@ from skcmp._reporting.findings import Finding
 from skcmp.equations._family import read_limits
 from skcmp.exceptions import IdentificationWarning
 
+#: A heap has at least so many rows at one value, and so many times as many as any other value.
+_HEAP_ROWS, _HEAP_RATIO = 10, 4
+
 
 def check_sample(system: System, sample: Sample, live: Mask) -> list[Finding]:
     """`live` marks the parameters that are not held at zero."""
@@ -19,7 +22,45 @@ def check_sample(system: System, sample: Sample, live: Mask) -> list[Finding]:
         findings += _truncation(system, sample, k, live)
         findings += _half_dropped(system, sample, k, live)
         findings += _missed_limits(system, sample, k)
+        findings += _share_with_effects(system, sample, k)
     return findings
+
+
+def doubt_censoring_at_zero(system: System, sample: Sample, k: int) -> list[Finding]:
+    """Negative outcomes under a lower limit of 0, for an estimator in which that is the default."""
+    component = system.components[k]
+    left, right = component.family.censoring or (None, None)
+    if left != 0:
+        return []
+    values = sample.table[component.family.columns[0]].numbers()[sample.present[k]]
+    if not (count := np.count_nonzero(values < 0)):
+        return []
+    remedy = "Give the real limit as left" if right is None else "For no lower limit, set left=None"
+    message = (
+        f"{component.name!r} is negative on {count:,} rows, down to {values.min():g}, but left=0 "
+        f"counts them as censored at 0. {remedy}. If they are codes for missing, make them NaN; "
+        "if they are meant to be censored, clip them at 0."
+    )
+    return [Finding(UserWarning, message)]
+
+
+def _share_with_effects(system: System, sample: Sample, k: int) -> Iterator[Finding]:
+    """A quasi-likelihood is right only about each row's mean, and an integral over a group's
+    effects needs the rows' whole distribution."""
+    share, component = sample.outcomes[k].observation.share, system.components[k]
+    if share is None or not ((share > 0) & (share < 1)).any():
+        return
+    dimensions = system.linked(component.dimensions.tolist())
+    for level in system.levels:
+        if any(effect.dimension in dimensions for effect in level.effects):
+            message = (
+                f"Equation {component.name!r} has a fractional outcome and random effects by "
+                f"{level.column!r}. Its quasi-likelihood is not consistent for those: their sd "
+                "comes out too small, and the coefficients with it. Leave out the random effects, "
+                f"and pass {system.levels[0].column!r} to fit as clusters."
+            )
+            yield Finding(IdentificationWarning, message)
+            return
 
 
 def _half_dropped(system: System, sample: Sample, k: int, live: Mask) -> Iterator[Finding]:
@@ -53,7 +94,7 @@ def _missed_limits(system: System, sample: Sample, k: int) -> Iterator[Finding]:
         if limit is None or np.isinf(bound).any():
             continue
         values, counts = np.unique(bound, return_counts=True)
-        if counts[end] >= max(10, 4 * np.delete(counts, end).max(initial=0)):
+        if counts[end] >= max(_HEAP_ROWS, _HEAP_RATIO * np.delete(counts, end).max(initial=0)):
             message = (
                 f"No row of {system.components[k].name!r} is censored at {side}="
                 f"{limit!r}, but {counts[end]:,} are at {float(values[end])!r}. "
@@ -82,12 +123,12 @@ def _truncation(system: System, sample: Sample, k: int, live: Mask) -> Iterator[
 
 def _uncovered(system: System, sample: Sample, k: int) -> Mask:
     """The rows that equation k lacks, unless they have no limits or exogenous columns say so."""
-    own = system.specifications[k]
-    assert own.equation.truncation is not None
-    lower, upper = read_limits(own.equation.truncation, sample.table)
+    truncated = system.specifications[k]
+    assert truncated.equation.truncation is not None
+    lower, upper = read_limits(truncated.equation.truncation, sample.table)
     rows = ~sample.present[k] & (np.isfinite(lower) | np.isfinite(upper))
-    if own.where is not None and not system.modelling(own.where_columns):
-        rows &= own.where.holds(sample.table)
+    if truncated.where is not None and not system.modelling(truncated.where_columns):
+        rows &= truncated.where.holds(sample.table)
     return rows
 
 
