@@ -55,16 +55,12 @@ class Identification:
     def _name(self, k: int) -> str:
         return self.system.components[k].name
 
-    def _deviations(self, k: int) -> list[int]:
-        """The positions of the standard deviations of an equation's errors."""
-        system = self.system
-        errors = [e for j in system.components[k].dimensions for e in system.errors_of(j)]
-        return [position for position in system.errors.sd_positions[errors] if position >= 0]
-
     def _restricted(self, k: int) -> bool:
         """Whether constraints or a varying covariance could stand in for an instrument."""
-        system, positions = self.system, self._deviations(k)
-        for predictor in (system.predictors[j] for j in system.components[k].dimensions):
+        system, positions = self.system, list[int]()
+        for j in system.components[k].dimensions:
+            predictor = system.predictors[j]
+            positions += system.errors.sd_parameters(system.errors_of(j)).tolist()
             positions += [position for position in predictor.positions if position >= 0]
             positions += predictor.structural_coefs.values()
         related = (system.components[i] for i in system.upstream([k]))

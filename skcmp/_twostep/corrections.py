@@ -21,6 +21,7 @@ from skcmp._common import Floats
 from skcmp._twostep.first_step import FirstStep
 from skcmp.normal._box import evaluate_box, plan_box
 
+#: Of forward differences in an index: their error is then far below the sampling error's.
 _STEP = 1e-6
 
 
@@ -57,16 +58,17 @@ class Corrections:
         for j, unit in enumerate(np.eye(size)):
             yield self._difference(_STEP * unit, self.correlation, _STEP), self._index(j, jacobian)
         errors = self.first.system.errors
-        for j, k in errors.pairs.T if self.joint else ():
+        pairs = zip(errors.pairs.T, errors.correlation_positions, strict=True)
+        for (j, k), position in pairs if self.joint else ():
             step, moved = _STEP * (1 - self.correlation[j, k] ** 2), self.correlation.copy()
             moved[[j, k], [k, j]] += step
-            by_z = jacobian[errors.rho_positions[j, k], :, None]
+            by_z = jacobian[position, :, None]
             yield self._difference(np.zeros(size), moved, step), by_z
 
     def _index(self, j: int, parameters: Floats) -> Floats:
         """Selection index j under each column of `parameters`, (columns, rows)."""
-        data, index = self.first.sample.predictors[j], self.first.system.predictors[j]
-        coefficients = np.vstack([parameters, np.zeros(parameters.shape[1])])[index.positions]
+        data, predictor = self.first.sample.predictors[j], self.first.system.predictors[j]
+        coefficients = np.vstack([parameters, np.zeros(parameters.shape[1])])[predictor.positions]
         coefficients[0] += data.means @ coefficients[1:]
         values = np.zeros((parameters.shape[1], len(data.rows.mask)))
         values[:, data.rows.mask] = coefficients.T @ data.design
@@ -87,6 +89,6 @@ class Corrections:
         for part in [slice(None)] if self.joint else [slice(j, j + 1) for j in range(size)]:
             cov = np.ascontiguousarray(correlation[part, part, None])
             box = evaluate_box(lower[part], upper[part], cov, self._rule, keys, self._plan)
-            gradient[part] = own = -(box.d_lower + box.d_upper)
-            hessian[part, part] = 2 * box.d_cov - own[:, None] * own
+            gradient[part] = -(box.d_lower + box.d_upper)
+            hessian[part, part] = 2 * box.d_cov - gradient[part, None] * gradient[part]
         return SelectedMoments(gradient, hessian)

@@ -93,11 +93,13 @@ def _first_step(
         first = method.first_step(replace(options, max_iter=0), here, Progress())
         return Predictive(method).values(method.second_step(first).values)
 
-    own = method.first_start(start)
+    first_start = method.first_start(start)
     if options.max_iter == 0 and not method.first_names:
         # A first step that is not reported cannot be restored; the covariance needs its maximum.
-        return method.first_step(replace(options, max_iter=_USUAL_ITERATIONS), own, Progress())
-    return method.first_step(options, own, Relay(progress, finish))
+        return method.first_step(
+            replace(options, max_iter=_USUAL_ITERATIONS), first_start, Progress()
+        )
+    return method.first_step(options, first_start, Relay(progress, finish))
 
 
 @dataclass(frozen=True, eq=False)

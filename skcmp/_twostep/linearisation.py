@@ -10,6 +10,11 @@ import numpy as np
 from skcmp._common import Floats
 from skcmp._estimation.survey import SurveyDesign
 
+#: The share of an argument's size that a central difference steps: the cube root of rounding.
+_STEP = 1e-5
+#: Standardised moments with less independent variance than this repeat others.
+_REDUNDANT = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
@@ -38,13 +43,18 @@ class Linearisation:
     def _completed(self, weights: Floats) -> Floats:
         """`modelled`, extended to all moments by the rest's regression on the leading ones.
 
+        With M = `modelled`, B the regression's slopes and S its residuals' sum of squares:
+
+            [[M, M B], [B'M, B'M B + S]]
+
         Unlike a patchwork of modelled and empirical blocks, this is positive semi-definite.
         """
         known = len(self.modelled)
         outer = (self.moments.T * weights) @ self.moments
-        size = np.sqrt(np.diag(outer))[:known, None] + 1e-150
+        size = np.sqrt(np.diag(outer))[:known, None]
+        size[size == 0] = 1.0
         leading = outer[:known, :known] / size / size.T
-        slopes = np.linalg.lstsq(leading, outer[:known, known:] / size, rcond=1e-10)[0] / size
+        slopes = np.linalg.lstsq(leading, outer[:known, known:] / size, rcond=_REDUNDANT)[0] / size
         loadings = np.vstack([np.eye(known), slopes.T])
         completed = loadings @ self.modelled @ loadings.T
         completed[known:, known:] += outer[known:, known:] - outer[known:, :known] @ slopes
@@ -53,6 +63,6 @@ class Linearisation:
 
 def differentiate(function: Callable[[Floats], Floats], point: Floats, units: Floats) -> Floats:
     """The Jacobian by central differences, where `units` are the arguments' natural sizes."""
-    steps = 1e-5 * units
+    steps = _STEP * units
     changes = [function(point + move) - function(point - move) for move in np.diag(steps)]
     return np.transpose(changes) / (2 * steps)

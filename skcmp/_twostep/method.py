@@ -120,7 +120,7 @@ def on_rows(system: System, sample: Sample, present: Mask) -> Sample:
 def learn_first(
     equations: Sequence[Equation], sample: Sample, options: Options
 ) -> tuple[System, Sample]:
-    """The first step's own system, on the rows that `sample` uses and with its weights."""
+    """The first step as a system, on the rows that `sample` uses and with its weights."""
     kind, rows = sample.given_weights.kind, sample.weights
     if not sample.used.all():
         rows = sample.used * (1.0 if rows is None else rows)

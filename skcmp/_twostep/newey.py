@@ -11,6 +11,7 @@ A tobit on X and w, and least squares for P, estimate the reduced form a. The mo
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -26,8 +27,8 @@ from skcmp._model.system import System
 from skcmp._model.whitening import Whitening
 from skcmp._options import Options
 from skcmp._parameters.constraints import Equalities, parse_equalities
+from skcmp._parameters.correlations import nearest_correlation
 from skcmp._reporting.findings import Finding
-from skcmp._twostep.correlation import nearest_correlation
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.linearisation import Linearisation, differentiate
 from skcmp._twostep.method import (
@@ -44,6 +45,11 @@ from skcmp.exceptions import CollinearityWarning
 
 #: A direction in which the tobit has less information than this is taken to have this much.
 _LEAST_INFORMATION = 1e-6
+#: A correlation matrix from `start` is only made invertible.
+_LEAST_EIGENVALUE = 1e-9
+#: A singular value of D, whose columns are orthonormal regressors, under this share of the
+#: largest is rounding error.
+_RANK_TOLERANCE = 1e-10
 
 
 class Newey(Method):
@@ -56,14 +62,16 @@ class Newey(Method):
     ) -> None:
         self.system, self.layout = system, system.layout
         self._choose_rows(sample)
-        self.coefficients = [index.positions[index.positions >= 0] for index in system.predictors]
+        self.coefficients = [
+            predictor.positions[predictor.positions >= 0] for predictor in system.predictors
+        ]
         equalities = parse_equalities(options.constraints, self.layout.spellings, self.layout.names)
         self.equalities = within(equalities, self.coefficients[-1])
         refuse_constraints(equalities, self.equalities.texts, "the outcome's coefficients")
         self.constrained = np.count_nonzero(equalities.matrix, axis=0) > 0
         self.findings = self._check_identification()
         self._first = learn_first([conditional], self.sample, options)
-        self.in_tobit, self.in_outcome = (self._endogenous(own) for own in (self._first[0], system))
+        self.in_tobit, self.in_outcome = self._endogenous(self._first[0]), self._endogenous(system)
 
     def first_start(self, start: Mapping[str, Any]) -> Mapping[str, Any]:
         """The tobit that the parameters imply, if all are given: y* given v has the mean
@@ -76,15 +84,16 @@ class Newey(Method):
         sd = errors.sd(natural)
         precision = np.linalg.inv(self.usable_correlation(errors.correlation(natural)))[-1]
         slopes = -precision[:-1] / precision[-1] * sd[-1] / sd[:-1]
-        index, values = self._first[0].predictors[0], np.zeros(len(tobit) + 1)
-        places = dict(zip([None, *index.design.names], index.positions, strict=True))
-        for own, factor in zip(self.system.predictors, [*-slopes, 1.0], strict=True):
-            for term, value in zip(
-                [None, *own.design.names], own.coefficients(natural), strict=True
-            ):
-                values[places.get(term, -1)] += factor * value
-        values[index.slopes[self.in_tobit]] += slopes
-        values[self._first[0].errors.sd_positions[0]] = sd[-1] / np.sqrt(precision[-1])
+        coefficients: dict[str | None, float] = defaultdict(float)
+        for predictor, factor in zip(self.system.predictors, [*-slopes, 1.0], strict=True):
+            terms = [None, *predictor.design.names]
+            for term, value in zip(terms, predictor.coefficients(natural), strict=True):
+                coefficients[term] += factor * value
+        conditional, values = self._first[0].predictors[0], np.zeros(len(tobit) + 1)
+        terms = [None, *conditional.design.names]
+        values[conditional.positions] = [coefficients[term] for term in terms]
+        values[conditional.slopes[self.in_tobit]] += slopes
+        values[self._first[0].errors.sd_parameters()] = sd[-1] / np.sqrt(precision[-1])
         return dict(zip(tobit.names, values[:-1], strict=True))
 
     def second_step(self, first: FirstStep) -> NeweyStep:
@@ -92,7 +101,7 @@ class Newey(Method):
 
     def usable_correlation(self, estimated: Floats) -> Floats:
         """Newey's is positive definite as it stands; only one from `start` may not be."""
-        return nearest_correlation(estimated, 1e-9)
+        return nearest_correlation(estimated, _LEAST_EIGENVALUE)
 
     def _choose_rows(self, sample: Sample) -> None:
         complete = np.logical_and.reduce(sample.present)
@@ -132,9 +141,11 @@ class Newey(Method):
 
     def regressors(self, j: int, weights: Floats) -> Regressors:
         """Those of equation j, on the rows that are used."""
-        index, data = self.system.predictors[j], self.sample.predictors[j]
-        protected = self.constrained[index.slopes]
-        return Regressors.of(data.design[1:], data.means, weights, index.intercept >= 0, protected)
+        predictor, data = self.system.predictors[j], self.sample.predictors[j]
+        protected = self.constrained[predictor.slopes]
+        return Regressors.of(
+            data.design[1:], data.means, weights, predictor.intercept >= 0, protected
+        )
 
     def outcome_coefficients(self, regressors: Regressors) -> Coefficients:
         names = [self.layout.names[k] for k in self.coefficients[-1]]
@@ -151,8 +162,8 @@ class NeweyStep(SecondStep):
         self._read_tobit()
         self._minimise_distance()
         self.values = np.empty(len(method.layout))
-        for positions, own in zip(method.coefficients, self.stages, strict=False):
-            self.values[positions] = self.exogenous.coordinates @ own
+        for positions, stage in zip(method.coefficients, self.stages, strict=False):
+            self.values[positions] = self.exogenous.coordinates @ stage
         self.values[method.coefficients[-1]] = self.solution.values
         self._derived = method.layout.of_kind("sigma", "rho")
         self.values[self._derived] = self._derive(self._primitives())
@@ -162,7 +173,7 @@ class NeweyStep(SecondStep):
         sample, total = self.method.sample, self.weights.sum()
         self.exogenous = self.method.regressors(0, self.weights)
         self._projector = self.exogenous.design * self.weights / total
-        endogenous = np.array([own.observation.lower for own in sample.outcomes[:-1]])
+        endogenous = np.array([data.observation.lower for data in sample.outcomes[:-1]])
         self.stages = endogenous @ self._projector.T
         self.residuals = endogenous - self.stages @ self.exogenous.design
         self.residual_cov = (self.residuals * self.weights) @ self.residuals.T / total
@@ -172,8 +183,8 @@ class NeweyStep(SecondStep):
 
     def _read_tobit(self) -> None:
         """`_to_reduced` maps the tobit's parameters to a, with P held fixed."""
-        index, data = self.first.system.predictors[0], self.first.sample.predictors[0]
-        self._controls = index.slopes[self.method.in_tobit]
+        predictor, data = self.first.system.predictors[0], self.first.sample.predictors[0]
+        self._controls = predictor.slopes[self.method.in_tobit]
         if (lost := self.first.objective.space.fixed[self._controls]).any():
             names = np.array(self.method.system.errors.names[:-1])[lost]
             raise ValueError(
@@ -183,15 +194,16 @@ class NeweyStep(SecondStep):
         projected = self._projector @ data.design.T
         projected[:, 1:] += projected[:, :1] * data.means
         mapping = np.zeros((len(projected), len(self.first.system.layout) + 1))
-        mapping[:, index.positions] = projected
+        mapping[:, predictor.positions] = projected
         self._to_reduced = mapping[:, :-1]
-        self._sigma = self.first.system.errors.sd_positions[0]
+        self._sigma = self.first.system.errors.sd_parameters()[0]
 
     def _minimise_distance(self) -> None:
+        """`_regression` is D, `_slopes` a first estimate of k, and `_weighting` is D' V^-1."""
         method, first = self.method, self.first
         outcome = method.regressors(-1, self.weights)
         self.kept = np.append(self.exogenous.kept, outcome.kept)
-        self._link = self._projector @ outcome.design.T
+        self._regression = self._projector @ outcome.design.T
         information = first.objective.at(first.z, "hessian").information
         if information is None or not np.isfinite(information).all():
             raise ValueError("The tobit of method='twostep' has no covariance. Use method='ml'.")
@@ -202,23 +214,25 @@ class NeweyStep(SecondStep):
         root = self._to_reduced @ first.jacobian @ tobit_root
         spread = self._noise * self._slopes @ self.residual_cov @ self._slopes
         variance = root @ root.T + spread * np.eye(len(root))
-        self._weighting = np.linalg.solve(variance, self._link).T
+        self._weighting = np.linalg.solve(variance, self._regression).T
         self.solution = method.outcome_coefficients(outcome).solve(
-            self._weighting @ self._link, self._weighting @ self._to_reduced @ first.values
+            self._weighting @ self._regression, self._weighting @ self._to_reduced @ first.values
         )
 
     def _preliminary(self, outcome: Regressors) -> Floats:
         """b from the tobit on X1, w and v, which is the first step's under ``a = D d``."""
         first, layout = self.first, self.first.system.layout
-        values, outside = first.values, null_space(self._link.T, rcond=1e-10).T
+        values, outside = first.values, null_space(self._regression.T, rcond=_RANK_TOLERANCE).T
         if len(outside):
             texts = ["the instruments' exclusion"] * len(outside)
             exclusions = Equalities(outside @ self._to_reduced, np.zeros(len(outside)), texts)
             space = first.objective.space.constrained(exclusions, layout.names)
             start = space.locate(layout.working(values))
-            peak = local_search(replace(first.objective, space=space), start, 200, 1e-12)
-            values = values if peak is None else layout.natural(peak.working)
-        whitened = np.linalg.lstsq(self._link, self._to_reduced @ values, rcond=1e-10)[0]
+            optimum = local_search(replace(first.objective, space=space), start, 200, 1e-12)
+            values = values if optimum is None else layout.natural(optimum.working)
+        whitened = np.linalg.lstsq(
+            self._regression, self._to_reduced @ values, rcond=_RANK_TOLERANCE
+        )[0]
         return (outcome.coordinates @ whitened)[self._places]
 
     @property
@@ -251,7 +265,7 @@ class NeweyStep(SecondStep):
         """
         (i, j), design = np.triu_indices(len(self.stages)), self.exogenous.design
         products = self.residuals[i] * self.residuals[j] - self.residual_cov[i, j, None]
-        stages = np.vstack([*(design * own for own in self.residuals), products])
+        stages = np.vstack([*(design * residual for residual in self.residuals), products])
         moments = np.zeros((len(self.used), len(stages)))
         moments[self.used] = stages.T / self.weights.sum()
         modelled = block_diag(
@@ -262,11 +276,12 @@ class NeweyStep(SecondStep):
         return Linearisation(moments, self._jacobian(moments.shape[1]), modelled)
 
     def _jacobian(self, size: int) -> Floats:
+        """The estimates' derivative by the sums of the moments, (parameters, size)."""
         method, sizes = self.method, [len(self.first.z), *map(len, self.stages)]
         by_z, *by_stages, by_entries = np.split(np.eye(size), np.cumsum(sizes))
         jacobian, tobit = np.zeros((len(self.values), size)), self.first.jacobian @ by_z
-        for positions, own in zip(method.coefficients, by_stages, strict=False):
-            jacobian[positions] = self.exogenous.coordinates @ own
+        for positions, by_stage in zip(method.coefficients, by_stages, strict=False):
+            jacobian[positions] = self.exogenous.coordinates @ by_stage
         distance = self._to_reduced @ tobit + np.tensordot(self._slopes, by_stages, 1)
         outcome = self.solution.response @ self._weighting @ distance
         jacobian[method.coefficients[-1]] = outcome
@@ -281,5 +296,5 @@ class NeweyStep(SecondStep):
         """The tobit drops the columns that the first stages do, and those are reported already."""
         tobit = self.first.maximum.findings
         return self.method.findings + [
-            own for own in tobit if own.category is not CollinearityWarning
+            finding for finding in tobit if finding.category is not CollinearityWarning
         ]

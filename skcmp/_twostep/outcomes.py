@@ -27,39 +27,46 @@ class Outcomes:
 
     def __init__(self, system: System, sample: Sample, layout: Layout, lambdas: Integers) -> None:
         self.system, self.sample, self.layout, self.lambdas = system, sample, layout, lambdas
-        size, count = lambdas.shape
-        self.indices, self.data = system.predictors[count:], sample.predictors[count:]
-        self.seen: Mask = sample.present[count:]
-        self.y = np.array(
-            [own.rows.spread(own.observation.lower) for own in sample.outcomes[count:]]
-        )
+        n_outcomes, n_selections = lambdas.shape
+        self.predictors = system.predictors[n_selections:]
+        self.data = sample.predictors[n_selections:]
+        self.seen: Mask = sample.present[n_selections:]
+        outcomes = sample.outcomes[n_selections:]
+        self.y = np.array([data.rows.spread(data.observation.lower) for data in outcomes])
         self.by_outcome = [
-            np.concatenate([index.positions[index.positions >= 0], own[own >= 0]])
-            for index, own in zip(self.indices, lambdas, strict=True)
+            _existing(np.append(predictor.positions, corrections))
+            for predictor, corrections in zip(self.predictors, lambdas, strict=True)
         ]
         self.coefficients = np.concatenate(self.by_outcome)
         self.reported = np.array([layout.spellings.get(name, -1) for name in system.layout.names])
-        rhos = np.append(self.reported, -1)[system.errors.rho_positions[count:]]
-        between = np.nonzero(np.triu(rhos[:, count:] >= 0))
-        self.pairs = np.hstack([np.diag_indices(size), between])
-        self.lambda_rhos = rhos[:, :count]
-        self.derived = np.concatenate(
-            [
-                self.reported[system.errors.sd_positions[count:]],
-                self.lambda_rhos[lambdas >= 0],
-                rhos[:, count:][between],
-            ]
-        )
+        self.lambda_rhos, outcome_rhos = np.hsplit(self._rhos()[n_selections:], [n_selections])
+        between = np.nonzero(np.triu(outcome_rhos >= 0))
+        self.pairs = np.hstack([np.diag_indices(n_outcomes), between])
+        sigmas = self.reported[system.errors.sd_parameters()]
+        self.derived = np.hstack([sigmas, self.lambda_rhos[lambdas >= 0], outcome_rhos[between]])
+
+    def _rhos(self) -> Integers:
+        """Where each pair of errors' correlation is reported, or -1; (errors, errors)."""
+        errors = self.system.errors
+        positions, (first, second) = np.full(errors.known.shape, -1), errors.pairs
+        positions[first, second] = self.reported[errors.correlation_positions]
+        positions[second, first] = positions[first, second]
+        return positions
 
     def regressors(
         self, i: int, corrections: Floats, weights: Floats, protected: Mask
     ) -> Regressors:
-        """Those of outcome i. `protected` is by the reported layout."""
-        data, own = self.data[i], corrections[self.lambdas[i] >= 0]
-        terms = np.zeros((len(data.means) + len(own), len(weights)))
-        terms[: len(data.means), data.rows.mask] = data.design[1:]
-        terms[len(data.means) :] = own
-        shift, intercept = np.append(data.means, np.zeros(len(own))), self.indices[i].intercept >= 0
-        protected = protected[self.by_outcome[i][int(intercept) :]]
-        answer = Regressors.of(terms, shift, weights * self.seen[i], intercept, protected)
-        return answer._replace(design=answer.design * self.seen[i])
+        """Those of outcome i, given g, (selections, rows). `protected` is by `layout`."""
+        data, corrections = self.data[i], corrections[self.lambdas[i] >= 0]
+        n_terms, intercept = len(data.means), self.predictors[i].intercept >= 0
+        terms = np.zeros((n_terms + len(corrections), len(weights)))
+        terms[:n_terms, data.rows.mask] = data.design[1:]
+        terms[n_terms:] = corrections
+        shift = np.append(data.means, np.zeros(len(corrections)))
+        slopes = self.by_outcome[i][int(intercept) :]
+        whole = Regressors.of(terms, shift, weights * self.seen[i], intercept, protected[slopes])
+        return whole._replace(design=whole.design * self.seen[i])
+
+
+def _existing(positions: Integers) -> Integers:
+    return positions[positions >= 0]

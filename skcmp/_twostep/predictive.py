@@ -7,19 +7,27 @@ import numpy as np
 from skcmp._common import Floats
 from skcmp._estimation.results import Estimates
 from skcmp._reporting.findings import Finding
+from skcmp._twostep.correlation import LEAST_EIGENVALUE
 from skcmp._twostep.linearisation import differentiate
 from skcmp._twostep.method import Method
 
 
 class Predictive:
-    """Only correlations change: they must be complete, and fit in one normal distribution."""
+    """Only correlations change: they must be complete, and fit in one normal distribution.
+
+    Attributes
+    ----------
+    sources : where each of the system's parameters is reported; -1 if it is not estimated.
+    rhos : the positions of the system's correlations, which go with `pairs`.
+    estimated : where those of them that are estimated are reported.
+    """
 
     def __init__(self, method: Method) -> None:
         self.method, self.errors = method, method.system.errors
         spellings = method.layout.spellings
         self.sources = np.array([spellings.get(name, -1) for name in method.system.layout.names])
         self.pairs = tuple(self.errors.pairs)
-        self.rhos = self.errors.rho_positions[self.pairs]
+        self.rhos = self.errors.correlation_positions
         self.estimated = self.sources[self.rhos][self.sources[self.rhos] >= 0]
 
     def values(self, reported: Floats) -> Floats:
@@ -59,6 +67,6 @@ class Predictive:
         if change > 0:
             messages.append(
                 "Predictions and scores use the nearest correlation matrix with eigenvalues of at "
-                f"least 0.01, which moves a rho by {change:.2g}."
+                f"least {LEAST_EIGENVALUE:g}, which moves a rho by {change:.2g}."
             )
         return [Finding(None, message) for message in messages]

@@ -13,6 +13,9 @@ from skcmp._model.whitening import whiten
 from skcmp._parameters.constraints import Equalities
 from skcmp._parameters.space import Space
 
+#: An eigenvalue of normal equations with a unit diagonal that is under this is rounding error.
+_SINGULAR = 1e-13
+
 
 class Regressors(NamedTuple):
     """One equation's regressors, orthonormal under its weights.
@@ -35,14 +38,14 @@ class Regressors(NamedTuple):
         """The columns are ``terms + shift``, (terms, rows). A `protected` one is always kept."""
         means = terms @ weights / weights.sum()
         centred, means = terms - means[:, None], means + shift
-        own = whiten(centred, means, weights, intercept, protected)
-        matrix = own.matrix[:, own.kept]
+        white = whiten(centred, means, weights, intercept, protected)
+        matrix = white.matrix[:, white.kept]
         if not intercept:
-            return cls(matrix.T @ (centred + means[:, None]), matrix, own.kept)
+            return cls(matrix.T @ (centred + means[:, None]), matrix, white.kept)
         coordinates = block_diag(1.0, matrix)
         coordinates[0, 1:] = -means @ matrix
         design = np.vstack([np.ones(len(weights)), matrix.T @ centred])
-        return cls(design, coordinates, np.append(True, own.kept))
+        return cls(design, coordinates, np.append(True, white.kept))
 
 
 class Solution(NamedTuple):
@@ -60,8 +63,8 @@ class Coefficients:
         self, regressors: Sequence[Regressors], equalities: Equalities, names: Sequence[str]
     ) -> None:
         self.names = names
-        self.kept = np.concatenate([own.kept for own in regressors])
-        coordinates = block_diag(*(own.coordinates for own in regressors))
+        self.kept = np.concatenate([equation.kept for equation in regressors])
+        coordinates = block_diag(*(equation.coordinates for equation in regressors))
         whole = Space.standardised(np.zeros(len(names)), coordinates, self.kept)
         self.space = whole.constrained(equalities, names)
         self._origin = whole.locate(self.space.origin)
@@ -72,9 +75,9 @@ class Coefficients:
     def solve(self, matrix: Floats, vector: Floats) -> Solution:
         """Minimise ``c' A c / 2 - b' c`` over the whitened coefficients that are allowed."""
         reduced = self._basis.T @ matrix @ self._basis
-        size = np.sqrt(np.maximum(np.diag(reduced), 1e-300))
+        size = np.sqrt(np.maximum(np.diag(reduced), np.finfo(np.float64).tiny))
         curvatures, vectors = np.linalg.eigh(reduced / np.outer(size, size))
-        if not (curvatures > 1e-13).all():
+        if not (curvatures > _SINGULAR).all():
             raise ValueError(
                 f"The second step cannot tell apart the coefficients {listing(self.names)}. "
                 "Add an instrument or an exclusion, or use method='ml'."

@@ -11,9 +11,10 @@ from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._options import Options
 from skcmp._parameters.constraints import parse_equalities
+from skcmp._parameters.correlations import nearest_correlation
 from skcmp._parameters.layout import Layout
 from skcmp._reporting.findings import Finding
-from skcmp._twostep.correlation import complete_correlation, nearest_correlation
+from skcmp._twostep.correlation import LEAST_EIGENVALUE, complete_correlation
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.method import Method, learn_first, on_rows, refuse_constraints, within
 from skcmp._twostep.outcomes import Outcomes
@@ -21,6 +22,12 @@ from skcmp._twostep.selection_step import SelectionStep
 
 #: Under automatic draws. Noise in a simulated regressor would shrink its coefficient.
 _CORRECTION_DRAWS = 1024
+
+
+def _title(n_outcomes: int, correction: str, weighting: str) -> str:
+    if n_outcomes > 1:
+        return f"Tauchmann's two-step ({weighting.upper()}, {correction} correction)"
+    return "Heckman's two-step (GLS)" if weighting == "gls" else "Heckman's two-step"
 
 
 class Selection(Method):
@@ -41,16 +48,12 @@ class Selection(Method):
         self.system, self.weighting = system, weighting
         self.n_selections = count = len(system.components) - len(selectors)
         self.joint = self.has_modelled_covariance = correction == "pattern"
-        self.name = (
-            f"Tauchmann's two-step ({weighting.upper()}, {correction} correction)"
-            if len(selectors) > 1
-            else "Heckman's two-step" + (" (GLS)" if weighting == "gls" else "")
-        )
+        self.name = _title(len(selectors), correction, weighting)
         self._least_draws = _CORRECTION_DRAWS if options.auto_draws else 1
         self._refuse_recursion()
         self._refuse_shared_selection(sample)
         self._choose_rows(sample, selectors)
-        probits = [own.equation for own in system.specifications[:count]]
+        probits = [probit.equation for probit in system.specifications[:count]]
         self._first = learn_first(probits, self.sample, options)
         self.first_names = frozenset(self.first_layout.spellings)
         corrected = (selectors[:, None] == np.arange(count)) | self.joint
@@ -64,7 +67,8 @@ class Selection(Method):
         )
 
     def usable_correlation(self, estimated: Floats) -> Floats:
-        return nearest_correlation(complete_correlation(estimated, self.n_selections))
+        completed = complete_correlation(estimated, self.n_selections)
+        return nearest_correlation(completed, LEAST_EIGENVALUE)
 
     def _refuse_recursion(self) -> None:
         for k, component in enumerate(self.system.components):
@@ -76,7 +80,7 @@ class Selection(Method):
 
     def _refuse_shared_selection(self, sample: Sample) -> None:
         """The pattern's corrections for two selections that are one event cannot be told apart."""
-        names = [own.name for own in self.system.components[: self.n_selections]]
+        names = [probit.name for probit in self.system.components[: self.n_selections]]
         for pair in itertools.combinations(names, 2) if self.joint else ():
             gap = sample.table[pair[0]].values - sample.table[pair[1]].values
             if len(np.unique(np.abs(gap[np.isfinite(gap)]))) == 1:
@@ -114,11 +118,10 @@ class Selection(Method):
             short, full = f"lambda.{outcome}", f"lambda.{outcome}.{names[j]}"
             name = full if self.joint and len(corrected) > 1 else short
             lambdas[i, j] = layout.add([name], "lambda", outcome, alias=full)[0]
-        layout.add([whole.names[k] for k in errors.sd_positions[count:]], "sigma")
-        for j, k in errors.pairs.T:
+        layout.add([whole.names[k] for k in errors.sd_parameters()], "sigma")
+        for (j, k), position in zip(errors.pairs.T, errors.correlation_positions, strict=True):
             if self.joint or k < count or (j < count and corrected[k - count, j]):
-                name = whole.names[errors.rho_positions[j, k]]
-                layout.add([name], "rho", alias=f"rho.{names[k]}.{names[j]}")
+                layout.add([whole.names[position]], "rho", alias=f"rho.{names[k]}.{names[j]}")
         return layout, lambdas
 
     def _place_constraints(self, options: Options) -> None:

@@ -17,9 +17,10 @@ from skcmp._common import Floats, Mask, listing
 from skcmp._diagnostics.identification import Identification
 from skcmp._model.whitening import Whitening
 from skcmp._parameters.constraints import Equalities
+from skcmp._parameters.correlations import nearest_correlation, raise_eigenvalues
 from skcmp._reporting.findings import Finding
 from skcmp._twostep.corrections import Corrections
-from skcmp._twostep.correlation import LEAST_EIGENVALUE, nearest_correlation, raise_eigenvalues
+from skcmp._twostep.correlation import LEAST_EIGENVALUE
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.linearisation import Linearisation, differentiate
 from skcmp._twostep.method import SecondStep
@@ -27,9 +28,21 @@ from skcmp._twostep.outcomes import Outcomes
 from skcmp._twostep.regression import Coefficients
 from skcmp.exceptions import BoundaryWarning, IdentificationWarning
 
+#: Keeps the variance of an outcome that is fitted exactly above zero, with room to square it.
+_TINY = 1e-150
+
 
 class SelectionStep(SecondStep):
-    """OLS and then, for "sur" and "gls", one more pass with weights from its residuals."""
+    """OLS and then, for "sur" and "gls", one more pass with weights from its residuals.
+
+    Attributes
+    ----------
+    designs : each outcome's whitened Z, (coefficients, rows).
+    precision : W, (outcomes, outcomes, rows).
+    residuals : u, (outcomes, rows).
+    lambdas : L, (outcomes, selections).
+    entries : those of Var[e] at `outcomes.pairs`.
+    """
 
     def __init__(
         self,
@@ -55,15 +68,16 @@ class SelectionStep(SecondStep):
         self.values[outcomes.derived] = self._derive(self._primitives())
 
     def _set_up(self, equalities: Equalities) -> None:
+        """The designs, and each row's share in the mean of each entry of Var[e]."""
         outcomes = self.outcomes
         both = outcomes.seen[outcomes.pairs].all(axis=0)
-        self._totals = both @ self.weights
-        if not self._totals.all():
+        totals = both @ self.weights
+        if not totals.all():
             raise ValueError(
                 "method='twostep' has no row left for an outcome, or for a pair of them. Use "
                 "method='ml'."
             )
-        self._shares = both / self._totals[:, None]
+        self._shares = both / totals[:, None]
         self._constrained = np.zeros(len(outcomes.layout), dtype=bool)
         self._constrained[outcomes.coefficients] = equalities.matrix.any(axis=0)
         regressors = [
@@ -74,7 +88,8 @@ class SelectionStep(SecondStep):
         ]
         names = [outcomes.layout.names[k] for k in outcomes.coefficients]
         self.coefficients = Coefficients(regressors, equalities, names)
-        self.designs, self.kept = [own.design for own in regressors], self.coefficients.kept
+        self.designs = [equation.design for equation in regressors]
+        self.kept = self.coefficients.kept
 
     def _regress(self, precision: Floats) -> None:
         """Set the estimates under the weight matrices W, (outcomes, outcomes, rows)."""
@@ -84,7 +99,7 @@ class SelectionStep(SecondStep):
         )
         ends = np.cumsum([len(design) for design in self.designs])
         parts = zip(np.split(self.solution.whitened, ends[:-1]), self.designs, strict=True)
-        self.residuals = outcomes.y - np.array([own @ design for own, design in parts])
+        self.residuals = outcomes.y - np.array([part @ design for part, design in parts])
         values = np.zeros(len(outcomes.layout) + 1)
         values[outcomes.coefficients] = self.solution.values
         self.lambdas = values[outcomes.lambdas]
@@ -95,18 +110,15 @@ class SelectionStep(SecondStep):
 
     def _gram(self, matrices: Floats) -> Floats:
         """The weighted sum of Z' M Z."""
-        weighted = matrices * self.weights
+        weighted, designs = matrices * self.weights, list(enumerate(self.designs))
         return np.block(
-            [
-                [(left * own) @ right.T for own, right in zip(row, self.designs, strict=True)]
-                for left, row in zip(self.designs, weighted, strict=True)
-            ]
+            [[(left * weighted[i, k]) @ right.T for k, right in designs] for i, left in designs]
         )
 
     def _moments(self, vectors: Floats) -> Floats:
         """Each row's Z' W v, (coefficients, rows)."""
         weighted = np.einsum("ikn,kn->in", self.precision, vectors)
-        return np.vstack([design * own for design, own in zip(self.designs, weighted, strict=True)])
+        return np.vstack([design * weighted[i] for i, design in enumerate(self.designs)])
 
     def _through_lambdas(self, hessian: Floats) -> Floats:
         """L H L'."""
@@ -122,22 +134,23 @@ class SelectionStep(SecondStep):
     def _sur(self) -> Floats:
         """One covariance for all rows: as Tauchmann has it, an unseen residual counts as zero."""
         outer = (self.residuals * self.weights) @ self.residuals.T / self.weights.sum()
-        sd = np.sqrt(np.diag(outer)) + 1e-150
-        return (nearest_correlation(outer / np.outer(sd, sd)) * np.outer(sd, sd))[:, :, None]
+        sd = np.sqrt(np.diag(outer)) + _TINY
+        correlation = nearest_correlation(outer / np.outer(sd, sd), LEAST_EIGENVALUE)
+        return (correlation * np.outer(sd, sd))[:, :, None]
 
     def _gls(self) -> Floats:
         """Var[e | d]; without the pattern, Heckman's variances and constant correlations."""
         if self.corrections.joint:
             return self._conditional_covariance(LEAST_EIGENVALUE)
         size, seen = len(self.lambdas), self.outcomes.seen
-        least = (self.lambdas**2).sum(axis=1) / (1 - LEAST_EIGENVALUE) + 1e-150
+        least = (self.lambdas**2).sum(axis=1) / (1 - LEAST_EIGENVALUE) + _TINY
         variances = np.maximum(self.entries[:size], least)
         sd = np.sqrt(variances[:, None] + np.einsum("iin->in", self._narrowing))
         scaled = self.residuals / sd
         totals = (seen * self.weights) @ seen.T
         correlation = (scaled * self.weights) @ scaled.T / np.where(totals > 0, totals, 1.0)
         np.fill_diagonal(correlation, 1.0)
-        return nearest_correlation(correlation)[:, :, None] * sd[:, None] * sd
+        return nearest_correlation(correlation, LEAST_EIGENVALUE)[:, :, None] * sd[:, None] * sd
 
     def _conditional_covariance(self, least: float) -> Floats:
         """Var[e | d], where at least this share of Var[e] is not explained by selection's errors.
@@ -152,6 +165,7 @@ class SelectionStep(SecondStep):
         return (rest + explained)[:, :, None] + self._narrowing
 
     def _primitives(self) -> Floats:
+        """What the sigmas and rhos are made from: the lambdas, and the entries of Var[e]."""
         return np.append(self.lambdas[self.outcomes.lambdas >= 0], self.entries)
 
     def _derive(self, primitives: Floats, truncate: bool = True) -> Floats:
@@ -162,7 +176,7 @@ class SelectionStep(SecondStep):
         has_lambda, size = self.outcomes.lambdas >= 0, len(self.lambdas)
         lambdas, entries = np.zeros(has_lambda.shape), primitives[has_lambda.sum() :]
         lambdas[has_lambda] = primitives[: has_lambda.sum()]
-        sd = np.sqrt(np.maximum(entries[:size], 1e-150))
+        sd = np.sqrt(np.maximum(entries[:size], _TINY))
         if truncate:
             sd = np.maximum(sd, np.abs(lambdas).max(axis=1))
         between = entries[size:] / sd[self.outcomes.pairs[:, size:]].prod(axis=0)
@@ -183,6 +197,7 @@ class SelectionStep(SecondStep):
         return Linearisation(np.hstack(moments), self._jacobian(), modelled)
 
     def _jacobian(self) -> Floats:
+        """The estimates' derivative by the sums of the three kinds of moment."""
         outcomes, sizes = self.outcomes, [len(self.first.z), len(self.solution.whitened)]
         by_z, by_normal, by_entries = np.split(
             np.eye(sum(sizes) + len(self.entries)), np.cumsum(sizes)
@@ -211,11 +226,12 @@ class SelectionStep(SecondStep):
         return total[:size], total[size:]
 
     def _entries_by_lambdas(self) -> Floats:
+        """The derivative of the entries of -mean(L H L') by L, (entries, lambdas)."""
         means = self.corrections.moments.hessian @ (self._shares * self.weights).T
         derivative = np.zeros((len(self.entries), *self.lambdas.shape))
-        for own, mean, (i, k) in zip(derivative, means.T, self.outcomes.pairs.T, strict=True):
-            own[i] -= mean @ self.lambdas[k]
-            own[k] -= mean @ self.lambdas[i]
+        for entry, mean, (i, k) in zip(derivative, means.T, self.outcomes.pairs.T, strict=True):
+            entry[i] -= mean @ self.lambdas[k]
+            entry[k] -= mean @ self.lambdas[i]
         return derivative[:, self.outcomes.lambdas >= 0]
 
     def findings(self) -> list[Finding]:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
-from skcmp._postestimation.summary.cells import number
+from skcmp._postestimation.summary.formatting import number
 from skcmp.datasets import load_mroz
 from skcmp.equations import (
     FractionalProbit,

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 from skcmp import HeckmanSelection, IVTobit
-from skcmp._twostep.correlation import nearest_correlation
+from skcmp._parameters.correlations import nearest_correlation
 from skcmp.exceptions import BoundaryWarning, IdentificationWarning, SeparationWarning
 from support import settings
 from support.assertions import assert_same_fit, naming, warns_naming

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from skcmp._estimation.results import Results
-from skcmp._postestimation.summary.blocks import Panel, blocks_of
 from skcmp._postestimation.summary.facts import facts_of
+from skcmp._postestimation.summary.panels import Panel, panels_of
 from skcmp._postestimation.summary.restrictions import TIED_MARK, Restrictions
 from skcmp._postestimation.summary.standard_tests import StandardTest, standard_tests
 
@@ -17,7 +17,7 @@ class Content(NamedTuple):
     title: str
     alert: str
     facts: dict[str, str]
-    blocks: list[Panel]
+    panels: list[Panel]
     tests: list[StandardTest]
     warnings: list[str]
     notes: list[str]
@@ -30,7 +30,7 @@ def describe(title: str, results: Results) -> Content:
         title=f"{title}: {results.method}",
         alert="" if results.converged else "NOT CONVERGED: these are not the model's estimates.",
         facts=facts_of(results),
-        blocks=blocks_of(results, restrictions),
+        panels=panels_of(results, restrictions),
         tests=standard_tests(results, restrictions),
         warnings=[finding.message for finding in results.findings if finding.category is not None],
         notes=[*_notes(results, restrictions), *remarks],

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from skcmp._estimation.results import Results
-from skcmp._postestimation.summary.cells import count
+from skcmp._postestimation.summary.formatting import count
 
 _COVARIANCES = {
     None: "not computed (cov_type=None)",

@@ -56,10 +56,10 @@ def _table(content: Content) -> Iterator[str]:
     yield '<table class="estimates ruled">'
     titles = _cells(("", "Estimate", "Std. err.", "z", "P>|z|"), "th")
     yield f'<thead><tr>{titles}<th colspan="2">[95% conf. interval]</th></tr></thead>'
-    for block in content.blocks:
-        heading = f'{escape(block.heading)} <span class="detail">{escape(block.detail)}</span>'
+    for panel in content.panels:
+        heading = f'{escape(panel.heading)} <span class="detail">{escape(panel.detail)}</span>'
         yield f'<tbody><tr class="block"><th class="words" colspan="7">{heading}</th></tr>'
-        for row in block.rows:
+        for row in panel.rows:
             rest = _words(row.remark, 5, row.doubtful) if row.remark else _cells(row.inference)
             yield _row(row.label, _cells([row.estimate]) + rest)
         yield "</tbody>"

@@ -45,11 +45,11 @@ def as_latex(content: Content) -> str:
 def _table(content: Content) -> Iterator[str]:
     yield r"\midrule"
     yield r" & Estimate & Std.\ err. & $z$ & $p$ & \multicolumn{2}{r@{}}{95\% conf.\ interval} \\"
-    for number, block in enumerate(content.blocks):
+    for number, panel in enumerate(content.panels):
         yield r"\addlinespace" if number else r"\midrule"
-        detail = f" ({_escape(block.detail)})" if block.detail else ""
-        yield _paragraph(_bold(block.heading) + detail)
-        for row in block.rows:
+        detail = f" ({_escape(panel.detail)})" if panel.detail else ""
+        yield _paragraph(_bold(panel.heading) + detail)
+        for row in panel.rows:
             rest = _words(row.remark, 5) if row.remark else _numbers(row.inference)
             yield rf"\quad {_escape(row.label)} & {_numbers([row.estimate])} & {rest} \\"
 

@@ -12,6 +12,8 @@ from skcmp._estimation.results import Results
 from skcmp._parameters.constraints import working_equalities
 
 TIED_MARK = "(c)"
+#: A parameter with less than this part in every direction that the constraints allow is fixed.
+_ROUNDING = 1e-10
 
 
 class Restrictions(NamedTuple):
@@ -31,6 +33,6 @@ class Restrictions(NamedTuple):
         names = list(compress(layout.names, involved))
         # Equal column norms keep a constraint such as a = 1e-12 * b from seeming to fix a.
         columns = matrix[:, involved] / np.linalg.norm(matrix[:, involved], axis=0)
-        moves = np.linalg.norm(null_space(columns), axis=1) > 1e-10
+        moves = np.linalg.norm(null_space(columns), axis=1) > _ROUNDING
         fixed = set(compress(names, ~moves))
         return cls(fixed, set(names) - fixed, list(dict.fromkeys(texts)))

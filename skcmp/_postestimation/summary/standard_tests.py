@@ -12,7 +12,7 @@ from skcmp._estimation.results import Estimates, Results
 from skcmp._model.system import System
 from skcmp._parameters.layout import CORRELATIONS
 from skcmp._postestimation.hypotheses import wald
-from skcmp._postestimation.summary import cells
+from skcmp._postestimation.summary import formatting
 from skcmp._postestimation.summary.restrictions import Restrictions
 
 
@@ -52,7 +52,7 @@ def _test_zero(hypothesis: str, names: list[str], estimates: Estimates) -> Stand
     test = wald(estimates._replace(values=values), selector, np.zeros(len(names)))
     if test is None:
         return StandardTest(hypothesis, remark="(not available: singular covariance)")
-    result = (cells.statistic(test.statistic), str(test.df), cells.p_value(test.pvalue))
+    result = (formatting.statistic(test.statistic), str(test.df), formatting.p_value(test.pvalue))
     return StandardTest(hypothesis, result)
 
 
@@ -102,6 +102,6 @@ def _names_between(system: System, first: int, second: int) -> list[str]:
     positions = system.correlations_between(first, second).tolist()
     for level in system.levels:
         owners = np.array([system.predictors[effect.dimension].owner for effect in level.effects])
-        across = level.covariance.rho_positions[np.ix_(owners == first, owners == second)]
-        positions += across[across >= 0].tolist()
+        across = level.covariance.correlation_parameters(owners == first, owners == second)
+        positions += across.tolist()
     return [system.layout.names[position] for position in positions]

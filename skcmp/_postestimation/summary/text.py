@@ -13,7 +13,7 @@ _LEAST_LABEL_WIDTH = 22
 
 
 def as_text(content: Content) -> str:
-    labels = [row.label for block in content.blocks for row in block.rows]
+    labels = [row.label for panel in content.panels for row in panel.rows]
     label_width = max([_LEAST_LABEL_WIDTH, *(len(_printable(label)) + 2 for label in labels)])
     width = label_width + sum(_WIDTHS)
     lines = [content.title, *([content.alert] if content.alert else []), "=" * width]
@@ -36,10 +36,10 @@ def _table(content: Content, label_width: int) -> Iterator[str]:
     yield "-" * width
     titles = _aligned(("Estimate", "Std. err.", "z", "P>|z|"), _WIDTHS[:4])
     yield " " * label_width + titles + "[95% conf. interval]".rjust(sum(_WIDTHS[4:]))
-    for number, block in enumerate(content.blocks):
+    for number, panel in enumerate(content.panels):
         yield "" if number else "-" * width
-        yield from _wrap(block.heading + (f" ({block.detail})" if block.detail else ""), width, 4)
-        for row in block.rows:
+        yield from _wrap(panel.heading + (f" ({panel.detail})" if panel.detail else ""), width, 4)
+        for row in panel.rows:
             start = f"  {_printable(row.label)}".ljust(label_width) + row.estimate.rjust(_WIDTHS[0])
             yield start + (
                 f"   {row.remark}" if row.remark else _aligned(row.inference, _WIDTHS[1:])

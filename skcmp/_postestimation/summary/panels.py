@@ -1,4 +1,4 @@
-"""The body of a summary: a block for each equation, for the errors and for each random level."""
+"""The body of a summary: a panel for each equation, for the errors and for each random level."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ import pandas as pd
 from skcmp._common import label_text
 from skcmp._estimation.results import Results
 from skcmp._model.system import Component, System
-from skcmp._parameters.layout import CORRELATIONS, DEVIATIONS
-from skcmp._postestimation.summary import cells
+from skcmp._parameters.layout import CORRELATIONS, DEVIATIONS, POSITIVE
+from skcmp._postestimation.summary import formatting
 from skcmp._postestimation.summary.facts import is_two_step
 from skcmp._postestimation.summary.restrictions import TIED_MARK, Restrictions
 from skcmp._postestimation.tables import estimate_table, parameter_table
 
 #: As in Stata, these get an interval but no test of zero.
-_UNTESTED = ("cut", *DEVIATIONS, *CORRELATIONS)
+_UNTESTED = ("cut", *POSITIVE, *CORRELATIONS)
 _FIXED = "constrained"
 
 
@@ -39,22 +39,22 @@ class Panel(NamedTuple):
     rows: list[Row]
 
 
-def blocks_of(results: Results, restrictions: Restrictions) -> list[Panel]:
-    system, rows = results.system, _rows(results, restrictions)
-    blocks = []
+def panels_of(results: Results, restrictions: Restrictions) -> list[Panel]:
+    system, unplaced = results.system, _rows(results, restrictions)
+    equations, levels = [], []
     for component, counts in zip(system.components, results.facts.counts, strict=True):
-        own = [rows.pop(name) for name in _names_in(component, results)]
+        rows = [unplaced.pop(name) for name in _names_in(component, results)]
         if len(component.dimensions) == 1:
-            own = [row._replace(label=row.label.removeprefix(f"{component.name}.")) for row in own]
-        blocks.append(Panel(component.name, _detail(component, counts), own))
-    levels = []
+            prefix = f"{component.name}."
+            rows = [row._replace(label=row.label.removeprefix(prefix)) for row in rows]
+        equations.append(Panel(component.name, _detail(component, counts), rows))
     for level in system.levels:
-        positions = np.append(level.covariance.sd_positions, level.covariance.rho_positions)
-        own = [rows.pop(system.layout.names[k]) for k in np.unique(positions[positions >= 0])]
-        groups = cells.count(results.facts.n_groups[level.column], "group")
-        levels.append(Panel(f"Random effects by {level.column}", groups, own))
-    errors = [*rows.values(), *_lambdas(results, restrictions)]
-    return blocks + ([Panel("Errors", "", errors)] if errors else []) + levels
+        names = [system.layout.names[k] for k in np.unique(level.covariance.positions)]
+        groups = formatting.count(results.facts.n_groups[level.column], "group")
+        rows = [unplaced.pop(name) for name in names]
+        levels.append(Panel(f"Random effects by {level.column}", groups, rows))
+    errors = [*unplaced.values(), *_lambdas(results, restrictions)]
+    return equations + ([Panel("Errors", "", errors)] if errors else []) + levels
 
 
 def _names_in(component: Component, results: Results) -> list[str]:
@@ -89,10 +89,10 @@ def _detail(component: Component, counts: dict[str, float]) -> str:
 
 
 def _row_counts(counts: dict[str, float]) -> list[str]:
-    total, unselected = cells.count(counts.pop("rows"), "row"), counts.pop("not selected", 0)
-    kinds = ", ".join(f"{cells.count(size)} {kind}" for kind, size in counts.items())
+    total, unselected = formatting.count(counts.pop("rows"), "row"), counts.pop("not selected", 0)
+    kinds = ", ".join(f"{formatting.count(size)} {kind}" for kind, size in counts.items())
     parts = [f"{total}: {kinds}" if kinds else total]
-    return parts + ([f"{cells.count(unselected)} not selected"] if unselected else [])
+    return parts + ([f"{formatting.count(unselected)} not selected"] if unselected else [])
 
 
 def _rows(results: Results, restrictions: Restrictions) -> dict[str, Row]:
@@ -106,15 +106,15 @@ def _rows(results: Results, restrictions: Restrictions) -> dict[str, Row]:
 
 
 def _row(label: str, values: pd.Series, remark: str, tested: bool) -> Row:
-    estimate = cells.number(values["estimate"])
+    estimate = formatting.number(values["estimate"])
     if remark:
         return Row(label, estimate, remark=f"({remark})", doubtful=remark != _FIXED)
     inference = (
-        cells.number(values["std_err"]),
-        cells.statistic(values["z"]) if tested else "",
-        cells.p_value(values["p_value"]) if tested else "",
-        cells.number(values["ci_lower"]),
-        cells.number(values["ci_upper"]),
+        formatting.number(values["std_err"]),
+        formatting.statistic(values["z"]) if tested else "",
+        formatting.p_value(values["p_value"]) if tested else "",
+        formatting.number(values["ci_lower"]),
+        formatting.number(values["ci_upper"]),
     )
     return Row(label, estimate, inference)
 
@@ -151,7 +151,7 @@ def _selection_pairs(system: System) -> Iterator[tuple[str, list[int]]]:
         ]
         for error in system.errors_of(component.dimensions[0]):
             for switch in switches:
-                positions = [errors.rho_positions[error, switch], errors.sd_positions[error]]
+                rho, sigma = errors.rho_parameter(error, switch), errors.sd_parameter(error)
                 suffix = f".{errors.names[switch]}" if len(switches) > 1 else ""
-                if min(positions) >= 0:
-                    yield f"lambda.{errors.names[error]}{suffix}", positions
+                if rho is not None and sigma is not None:
+                    yield f"lambda.{errors.names[error]}{suffix}", [rho, sigma]
