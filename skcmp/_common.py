@@ -23,6 +23,7 @@ LIMITS = {
     "integration nodes for random effects": 100_000,
     "jackknife replicates": 50_000,
     "combinations of outcomes in one prediction": 65_536,
+    "cells of a sparse matrix": 250_000_000,
 }
 
 
@@ -68,11 +69,11 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
     return ", ".join(items[:most]) + rest
 
 
-def nearest(name: str, known: Iterable[str]) -> str:
+def nearest(name: str, known: Iterable[str], noun: str = "names") -> str:
     """A sentence with the known names that are closest to `name`."""
     names = list(known)
     close = [other for other in names if other.casefold() == name.casefold()]
     close = close or difflib.get_close_matches(name, names, n=3, cutoff=0.5)
     if close:
-        return f"The nearest names are {listing(close)}."
-    return f"The names are {listing(names)}."
+        return f"The nearest {noun} are {listing(close)}."
+    return f"The {noun} are {listing(names)}."

@@ -2,33 +2,27 @@
 
 from __future__ import annotations
 
-import itertools
-import re
-import unicodedata
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from skcmp._common import Floats, Integers, Mask, check_limit, listing
+from skcmp._data import misread
 from skcmp._data.levels import level_positions
 
-_NUMBER_AS_TEXT = re.compile(
-    r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
-)
-_DATE_AS_TEXT = re.compile(
-    r"\s*(\d{1,4}[-/]\d{1,2}[-/]\d{1,4}|\d{1,2}[- ]?(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
-    r"[- ]?\d{2,4})([ T][\d:.]+(Z|[-+][\d:]+)?)?\s*",
-    re.IGNORECASE,
-)
-_DIGITS = re.compile(r"[-+]?\d[\d.,]*")
-_MISSING_AS_TEXT = re.compile(r"\s*(\.?|nan|NaN|<NA>|#[A-Z/0]+[!?]|#N/A)\s*")
-#: Text with more labels than this, most of which occur only once, is no category.
-_MANY_LABELS = 50
 _LARGEST_EXACT_INTEGER = 2**53
 _NUMBER_TYPES = {"number": np.float64, "integer": np.int64, "boolean": np.bool_}
+#: From pandas' `infer_dtype`.
+_CONTENTS = {
+    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "boolean"], "numbers"),
+    **dict.fromkeys(["date", "datetime", "datetime64"], "dates"),
+    **dict.fromkeys(["timedelta", "timedelta64"], "durations"),
+    "string": "text",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +54,11 @@ class Column:
     def missing(self) -> Mask:
         return np.isnan(self.values)
 
+    @property
+    def content(self) -> str:
+        """What its values are, whatever type holds them: see `content_of`."""
+        return "numbers" if self.labels is None else content_of(self.labels)
+
     def take(self, rows: Integers) -> Column:
         anchor = None if self.anchor is None else self.anchor[rows]
         return replace(self, values=self.values[rows], anchor=anchor)
@@ -76,17 +75,14 @@ class Column:
 
     def _labels_as_numbers(self) -> Floats:
         assert self.labels is not None
-        if self.labels.dtype.kind in "biuf" and self.kind != "identifier":
-            return np.where(self.missing, np.nan, self.labels[self._codes()])
         if self.missing.all():
             return self.values
-        self._refuse_misread()
-        raise ValueError(
-            f"Column {self.name!r} must hold numbers, but has values such as "
-            f"{listing(self.distinct(), 3)}. Convert it with pandas.to_numeric."
-        )
+        if self.kind == "identifier" or content_of(self.distinct()) != "numbers":
+            misread.refuse_as_numbers(self)
+        return np.where(self.missing, np.nan, self.labels[self.codes()]).astype(np.float64)
 
-    def _codes(self) -> Integers:
+    def codes(self) -> Integers:
+        """Each row's position in `labels`; -1 where it is missing."""
         return np.where(self.missing, -1, self.values).astype(np.intp)
 
     def distinct(self) -> np.ndarray:
@@ -123,75 +119,14 @@ class Column:
             )
         return positions
 
-    def check_usable_as_category(self) -> None:
-        """Refuse a column that would become dummies only because it was misread."""
-        self._refuse_misread()
-        self.refuse_unclean_labels()
-        if self.kind != "text":
-            return
-        counts = np.bincount(self._codes()[~self.missing])
-        n_labels = np.count_nonzero(counts)
-        if n_labels > _MANY_LABELS and 2 * np.count_nonzero(counts == 1) > n_labels:
-            raise ValueError(
-                f"Column {self.name!r} is text with {n_labels:,} different values, such as "
-                f"{listing(self.distinct(), 3)}, most of them on a single row. Convert it to "
-                "numbers, or leave it out. If these are categories, use astype('category')."
-            )
-        if n_labels > _MANY_LABELS and len({_DIGITS.sub("", own) for own in self.distinct()}) == 1:
-            raise ValueError(
-                f"Column {self.name!r} is text with {n_labels:,} values that differ only in a "
-                f"number, such as {listing(self.distinct(), 3)}. Convert it to numbers. If these "
-                "are categories, use astype('category')."
-            )
-
-    def _refuse_misread(self) -> None:
-        """Refuse dates, and text that is really numbers."""
-        if self.kind == "identifier":
-            raise ValueError(f"Column {self.name!r} holds very long integers. Convert it to float.")
-        texts = [str(label) for label in self.distinct()] if self.kind == "text" else []
-        if self.kind == "date" or any(_DATE_AS_TEXT.fullmatch(text) for text in texts):
-            raise ValueError(
-                f"Column {self.name!r} holds dates or times. Convert them to numbers, "
-                "such as days since a start, or to a pandas Categorical."
-            )
-        self._refuse_numbers_as_text(texts)
-
-    def _refuse_numbers_as_text(self, texts: list[str]) -> None:
-        numeric = [text for text in texts if _NUMBER_AS_TEXT.fullmatch(text)]
-        if numeric and 2 * len(numeric) >= len(texts):
-            parsed = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
-            odd = list(itertools.compress(texts, parsed.isna()))
-            odd.sort(key=lambda text: bool(_NUMBER_AS_TEXT.fullmatch(text)))
-            raise ValueError(
-                f"Column {self.name!r} holds numbers as text, such as {listing(odd or numeric, 3)}."
-                " Read the file with the right decimal=, thousands= and na_values=, or use "
-                "pandas.to_numeric. If these are categories, use astype('category')."
-            )
-
     def refuse_unclean_labels(self) -> None:
         """Refuse text in which a mark for missing, or a variant spelling, would be a level."""
-        self.refuse_missing_marks()
-        self.refuse_variant_spellings()
+        misread.refuse_missing_marks(self)
+        misread.refuse_variant_spellings(self)
 
     def refuse_missing_marks(self) -> None:
         """Refuse text labels such as "" and ".", which programs write for a missing value."""
-        texts = self.distinct().tolist() if self.kind == "text" else []
-        if marks := [text for text in texts if _MISSING_AS_TEXT.fullmatch(text)]:
-            raise ValueError(
-                f"Column {self.name!r} has the text {listing(marks)}, which looks like a missing "
-                "value. Replace it with NaN, or use astype('category') if it is a category."
-            )
-
-    def refuse_variant_spellings(self) -> None:
-        """Refuse text labels that differ only in case or surrounding spaces."""
-        texts = self.distinct().tolist() if self.kind == "text" else []
-        plain = {unicodedata.normalize("NFKC", text).strip().casefold() for text in texts}
-        if len(plain) < len(texts):
-            raise ValueError(
-                f"Column {self.name!r} has values that differ only in case, spaces or encoding: "
-                f"{listing(sorted(texts, key=str.casefold), 12)}. Clean them, as with "
-                "str.strip().str.lower(), or use astype('category') if they do differ."
-            )
+        misread.refuse_missing_marks(self)
 
     def to_pandas(self) -> Any:
         """The values in a type that pandas compares and prints as the caller would expect."""
@@ -201,8 +136,13 @@ class Column:
             whole = self.kind != "number" and not self.missing.any()
             return self.values.astype(_NUMBER_TYPES[self.kind]) if whole else self.values
         if self.kind == "ordered":
-            return pd.Categorical.from_codes(self._codes(), self.labels, ordered=True)
-        return pd.api.extensions.take(self.labels, self._codes(), allow_fill=True)
+            return pd.Categorical.from_codes(self.codes(), self.labels, ordered=True)
+        return pd.api.extensions.take(self.labels, self.codes(), allow_fill=True)
+
+
+def content_of(values: Any) -> str:
+    """One of "numbers", "text", "dates", "durations", and "labels" for others or a mixture."""
+    return _CONTENTS.get(pd.api.types.infer_dtype(values), "labels")
 
 
 def read_column(name: str, data: Any) -> Column:
@@ -215,8 +155,7 @@ def read_column(name: str, data: Any) -> Column:
         data = _from_polars(data) if hasattr(data, "to_list") else np.asarray(data)
     dtype = data.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        kind = "ordered" if dtype.ordered else "category"
-        return _coded(name, data.cat.codes.to_numpy(), dtype.categories.to_numpy(), kind)
+        return _categorical(name, data.array)
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported, and column {name!r} is complex.")
     if dtype.kind in "biuf":
@@ -226,10 +165,23 @@ def read_column(name: str, data: Any) -> Column:
     return _from_objects(name, pd.Series(np.asarray(data, dtype=object), dtype=object))
 
 
+def _categorical(name: str, data: Any) -> Column:
+    if data.categories.dtype == object:
+        marks = [label for label in data.categories if isinstance(label, StataMissingValue)]
+        kept = [label for label in data.categories if not isinstance(label, StataMissingValue)]
+        data = data.set_categories(kept) if marks else data
+    kind = "ordered" if data.ordered else "category"
+    return _coded(name, data.codes, data.categories.to_numpy(), kind)
+
+
 def _from_polars(data: Any) -> Any:
     if type(data.dtype).__name__ == "Enum":
         categories = list(data.dtype.categories)
         return pd.Series(pd.Categorical(data.to_list(), categories, ordered=True))
+    if type(data.dtype).__name__ == "Categorical":
+        return pd.Series(pd.Categorical(data.to_list()))
+    if getattr(data.dtype, "time_zone", None):
+        return pd.Series(data.to_list())
     return data.to_numpy()
 
 
@@ -251,6 +203,11 @@ def _is_single(dtype: Any) -> bool:
 def _from_objects(name: str, series: pd.Series) -> Column:
     present = series.dropna()
     found = pd.api.types.infer_dtype(present)
+    if found.startswith("mixed"):
+        # read_stata(convert_missing=True) gives these objects for ., .a, .b and so on.
+        extended = np.array([isinstance(value, StataMissingValue) for value in series])
+        if extended.any():
+            return _from_objects(name, series.mask(extended, None))
     if found in ("boolean", "integer"):
         whole = pd.Series(pd.array(series.where(series.notna(), None).tolist()))
         too_long = whole.dtype.kind == "O"

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import itertools
 import math
-import re
-import warnings
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from skcmp._common import Floats, Mask, check_limit, label_text
-from skcmp._data.expression import LATENT_ALIAS, Expression
+from skcmp._common import Floats, Mask, check_limit, label_text, listing
+from skcmp._data import misread
+from skcmp._data.computation import Labels, columns_read, definition, thresholds
+from skcmp._data.expression import Expression
+from skcmp._data.factor import Coding, Factor, Selector, learn_factor, learn_levels
+from skcmp._data.formula import Coded, Product, full_rank_codings, read_terms
+from skcmp._data.levels import canonical
 from skcmp._data.table import Table
-
-_SUM_OF_NAMES = re.compile(r"(?:(?:^|\+)(?:skcmp_(?:latent_)?\d+_|[01])|-1)+")
-_CATEGORY_CALL = re.compile(r"C\((skcmp_\d+_)[,)]")
+from skcmp._data.translation import Translator
+from skcmp._reporting.findings import Finding, announce
+from skcmp.exceptions import CollinearityWarning
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Term:
     base_name : its name before any split, such as ``C(race)[T.b]``.
     reads : the columns that it is made from, with the column of a split.
     formula_term : the term of the formula that it belongs to, such as ``C(race)``.
+    parts : what it is the product of: positions among the design's factors, and a column of each.
     plain : whether it is a numeric column as itself.
     level : the level of the split that it applies to; None without a split.
     is_intercept : whether it is the constant of one level of a split.
@@ -37,6 +42,7 @@ class Term:
     base_name: str
     reads: frozenset[str]
     formula_term: str
+    parts: tuple[tuple[int, Selector], ...] = ()
     plain: bool = False
     level: Any = None
     is_intercept: bool = False
@@ -55,117 +61,141 @@ class Design:
 
     Attributes
     ----------
+    factors : what the terms multiply. A category that no term uses only checks its labels.
     terms : the rows of `matrix` after the first, which is always all ones.
     intercept : whether the row of ones has a coefficient.
-    levels : for each column that is coded as categories, its labels.
-    labelled : those of them that are categories by type, and not only through ``C()``.
-    spec : formulaic's record, or None where the terms are the columns themselves.
     split : a column whose levels each get their own copy of all terms.
-    training_levels : as `levels`, on all the training rows and not only on the equation's.
     """
 
     expression: Expression
+    factors: tuple[Factor, ...]
     terms: tuple[Term, ...]
     intercept: bool
-    levels: dict[str, np.ndarray] = field(default_factory=dict)
-    labelled: tuple[str, ...] = ()
-    spec: Any = None
     split: str | None = None
-    training_levels: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.expression.columns + ((self.split,) if self.split else ())
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(term.name for term in self.terms)
 
-    @property
+    @cached_property
+    def levels(self) -> dict[str, np.ndarray]:
+        """For each column that is coded as categories, its labels."""
+        columns = (factor for factor in self.factors if factor.is_column)
+        return {factor.name: factor.levels for factor in columns if factor.levels is not None}
+
+    @cached_property
     def transforms(self) -> bool:
-        """Whether any term is more than a numeric column as itself."""
-        return self.spec is not None
-
-    def term_definition(self, position: int) -> Any:
-        """Equal for two terms only if they are the same function of the data."""
-        term = self.terms[position]
-        return term.name, None if term.plain else repr(self.spec and self.spec.transform_state)
-
-    def unfitted(self, table: Table) -> dict[str, Mask]:
-        """By column, the rows whose level was in the training data but not on this one's rows."""
-        masks = {
-            name: (table[name].positions(levels) >= 0)
-            & (table[name].positions(self.levels[name]) < 0)
-            for name, levels in self.training_levels.items()
-            if name in table
-        }
-        return {name: mask for name, mask in masks.items() if mask.any()}
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.expression.columns + ((self.split,) if self.split else ())
+        """Whether any term, before a split, is more than a numeric column as itself."""
+        factors = self.factors[:-1] if self.split else self.factors
+        interacts = any(len(term.parts) > 1 + bool(self.split) for term in self.terms)
+        return interacts or any(f.levels is not None or not f.is_column for f in factors)
 
     def plain_term(self, column: str) -> int | None:
         """The position in `terms` of a numeric column that enters only as itself."""
         users = [position for position, term in enumerate(self.terms) if column in term.reads]
         return users[0] if len(users) == 1 and self.terms[users[0]].plain else None
 
+    def term_definition(self, position: int) -> frozenset[Any]:
+        """Equal for two terms only if they are the same function of the data."""
+        parts = []
+        for index, selector in self.terms[position].parts:
+            factor, column = self.factors[index], selector
+            if factor.levels is not None:
+                labels = list(map(canonical, factor.levels))
+                dummy = isinstance(selector, int)
+                column = labels[selector] if dummy else (tuple(labels), selector)  # type: ignore
+            parts.append((definition(factor.node), factor.levels is None, column))
+        return frozenset((part, parts.count(part)) for part in parts)
+
+    def thresholds(self, column: str) -> list[float]:
+        """The numbers with which a term compares the column, in order."""
+        return sorted({limit for f in self.factors for limit in thresholds(f.node, column)})
+
     def split_by(self, column: str, levels: np.ndarray) -> Design:
         """Give each level of `column` its own coefficients, named ``[level].term``."""
         constant = Term("Intercept", frozenset(), "Intercept", is_intercept=True)
-        terms = (constant,) * self.intercept + self.terms
-        return replace(
-            self,
-            terms=tuple(
-                replace(term, reads=term.reads | {column}, plain=False, level=level)
-                for level in levels
-                for term in terms
-            ),
-            intercept=False,
-            levels={**self.levels, column: levels},
-            split=column,
+        terms = tuple(
+            replace(
+                term,
+                reads=term.reads | {column},
+                parts=(*term.parts, (len(self.factors), code)),
+                plain=False,
+                level=level,
+            )
+            for code, level in enumerate(levels)
+            for term in (constant,) * self.intercept + self.terms
         )
+        factors = (*self.factors, Factor(column, Labels(column), levels, levels))
+        return Design(self.expression, factors, terms, intercept=False, split=column)
+
+    def unfitted(self, table: Table) -> dict[str, Mask]:
+        """By category, the rows whose level was in the training data but not on the fitted rows."""
+        masks = {}
+        for factor in self._strict_categories():
+            assert factor.levels is not None and factor.training_levels is not None  # noqa: PT018
+            columns = columns_read(factor.node)
+            if len(factor.training_levels) > len(factor.levels) and all(
+                c in table for c in columns
+            ):
+                mask = ~table.incomplete(columns)
+                labels = factor.labels(table.select(mask))
+                known = labels.positions(factor.training_levels) >= 0
+                mask[mask.copy()] = known & (labels.positions(factor.levels) < 0)
+                masks[factor.name] = mask
+        return {name: mask for name, mask in masks.items() if mask.any()}
+
+    def _strict_categories(self) -> list[Factor]:
+        return [f for f in self.factors if f.levels is not None and not f.ignore_unknown]
 
     def matrix(self, table: Table) -> Floats:
         """Shape (1 + terms, rows), for rows with no missing value; anything odd is an error."""
-        for column, levels in self.levels.items():
-            table[column].encode(levels)
-        matrix = self._evaluate(table)
-        if self.spec is not None and not np.isfinite(matrix).all():
-            term, counts = np.unique(np.nonzero(~np.isfinite(matrix))[0], return_counts=True)
+        for factor in self._strict_categories():
+            factor.refuse_unknown(table)
+        matrix = self._evaluate(table, self.terms)
+        if self.transforms and not np.isfinite(matrix).all():
+            row = int(np.argmin(np.isfinite(matrix).all(axis=1)))
             raise ValueError(
-                f"The term {self.names[term[0] - 1]!r} is infinite or undefined on {counts[0]:,} "
-                "rows. Change the term, or leave those rows out."
+                f"The term {self.names[row - 1]!r} is infinite or undefined on "
+                f"{np.count_nonzero(~np.isfinite(matrix[row])):,} rows. Change the term, or leave "
+                "those rows out."
             )
         return matrix
 
-    def matrix_with_gaps(self, table: Table) -> Floats:
-        """As `matrix`, but NaN on rows with a missing value or an unseen level."""
-        usable = ~table.incomplete(self.columns)
-        for column, levels in self.levels.items():
-            usable &= table[column].positions(levels) >= 0
+    def matrix_with_gaps(self, table: Table, terms: Iterable[int] | None = None) -> Floats:
+        """As `matrix`, but NaN on rows with a missing value or an unseen level.
+
+        With the positions of some `terms`, only those rows, which need only the columns they read.
+        """
+        chosen = self.terms if terms is None else [self.terms[position] for position in terms]
+        columns = self.columns if terms is None else set().union(*(term.reads for term in chosen))
+        usable = ~table.incomplete(columns)
+        for factor in self._strict_categories():
+            if factor.is_column and factor.name in columns and factor.levels is not None:
+                usable &= factor.labels(table).positions(factor.levels) >= 0
         if usable.all():
-            return self._evaluate(table)
-        matrix = np.full((1 + len(self.terms), table.n_rows), np.nan)
-        if usable.any():
-            matrix[:, usable] = self._evaluate(table.select(usable))
-        return matrix
-
-    def _evaluate(self, table: Table) -> Floats:
-        if self.spec is None:
-            matrix = np.empty((1 + len(self.expression.columns), table.n_rows))
-            matrix[0] = 1.0
-            for row, column in enumerate(self.expression.columns, 1):
-                matrix[row] = table[column].numbers()
+            matrix = self._evaluate(table, chosen)
         else:
-            frame = _frame(self.expression, table, self.levels, self.labelled)
-            values = np.asarray(_run(self.expression, self.spec, frame), dtype=np.float64).T
-            has_ones = self.spec.column_names[:1] == ("Intercept",)
-            matrix = np.vstack([np.ones(table.n_rows), values[has_ones:]])
-        return self._copies(matrix, table) if self.split else matrix
+            matrix = np.full((1 + len(chosen), table.n_rows), np.nan)
+            if usable.any():
+                matrix[:, usable] = self._evaluate(table.select(usable), chosen)
+        return matrix if terms is None else matrix[1:]
 
-    def _copies(self, matrix: Floats, table: Table) -> Floats:
-        assert self.split is not None
-        levels = self.levels[self.split]
-        level = table[self.split].positions(levels)
-        own = matrix[-(len(self.terms) // len(levels)) :]
-        return np.vstack([matrix[0], *(own * (level == code) for code in range(len(levels)))])
+    def _evaluate(self, table: Table, terms: Sequence[Term]) -> Floats:
+        matrix = np.empty((1 + len(terms), table.n_rows))
+        matrix[0] = 1.0
+        used = dict.fromkeys(index for term in terms for index, _ in term.parts)
+        columns = {index: self.factors[index].columns(table) for index in used}
+        with np.errstate(all="ignore"):
+            for row, term in zip(matrix[1:], terms, strict=True):
+                first, *others = (columns[index](selector) for index, selector in term.parts)
+                row[:] = first
+                for values in others:
+                    row *= values
+        return matrix
 
 
 def learn_design(expression: Expression, table: Table, constant: bool = True) -> Design:
@@ -175,148 +205,90 @@ def learn_design(expression: Expression, table: Table, constant: bool = True) ->
     yet each category still loses its base level.
     """
     check_limit("parameters", len(expression.columns), "Use fewer regressors.")
-    labelled = tuple(name for name in expression.columns if table[name].labels is not None)
-    compact = expression.code.replace(" ", "")
-    if labelled or not _SUM_OF_NAMES.fullmatch(compact):
-        return _learn_with_formulaic(expression, table, labelled, constant)
-    switches = re.findall(r"(?:^|\+)[01](?!\w)|-1", compact)
-    intercept = constant and (not switches or switches[-1] in ("1", "+1"))
-    terms = tuple(Term(name, frozenset([name]), name, plain=True) for name in expression.columns)
-    return Design(expression, terms, intercept)
+    products = read_terms(expression, force_intercept=not constant)
+    translator = Translator(expression, table)
+    factors, codings = {}, {}
+    for code in dict.fromkeys(itertools.chain(*products)):
+        factors[code], codings[code] = learn_factor(code, translator)
+    spanning = {code for code, coding in codings.items() if coding.reduced is not None}
+    layout = dict(zip(products, full_rank_codings(products, spanning), strict=True))
+    _check_width(expression, layout, codings)
+    terms = tuple(_terms(expression, layout, factors, codings))
+    every = [*factors.values(), *_inner_categories(list(factors.values()), table)]
+    if expression.ignore_unknown:
+        every = [replace(factor, ignore_unknown=True) for factor in every]
+    announce(_findings(translator, list(factors.values()), terms))
+    return Design(expression, tuple(every), terms, intercept=constant and () in products)
 
 
-def _learn_with_formulaic(
-    expression: Expression, table: Table, labelled: tuple[str, ...], constant: bool
-) -> Design:
-    formula = _formula(expression, constant)
-    levels = _learn_levels(expression, formula, table, labelled)
-    _check_width(expression, formula, levels)
-    frame = _frame(expression, table, levels, labelled)
-    learned = _run(expression, formula, frame, output="numpy", na_action="ignore")
-    spec = learned.model_spec
-    _check_row_by_row(expression, spec, frame, np.asarray(learned, dtype=np.float64))
-    terms = []
-    for term, positions in spec.term_indices.items():
-        for name in (spec.column_names[position] for position in positions):
-            if name != "Intercept":
-                shown, reads = _shown_name(expression, term, name), expression.reads(str(term))
-                terms.append(Term(shown, reads, expression.restore(str(term)), reads == {shown}))
-    intercept = constant and "Intercept" in spec.column_names
-    everywhere = {name: table.whole[name].distinct() for name in levels}
-    return Design(expression, tuple(terms), intercept, levels, labelled, spec, None, everywhere)
+def _columns(coded: Coded, codings: dict[str, Coding]) -> dict[str, Selector]:
+    coding = codings[coded.factor]
+    return coding.reduced or {} if coded.reduced else coding.full
 
 
-def _learn_levels(
-    expression: Expression, formula: Any, table: Table, labelled: tuple[str, ...]
-) -> dict[str, np.ndarray]:
-    """The labels of the columns that are categories, by type or through ``C()``."""
-    factors = {factor.expr for term in formula for factor in term.factors}
-    called = {found[1] for factor in factors if (found := _CATEGORY_CALL.match(factor))}
-    levels = {}
-    for name in expression.columns:
-        if expression.alias(name) in called:
-            table[name].refuse_unclean_labels()
-        elif name in labelled:
-            table[name].check_usable_as_category()
-        else:
-            continue
-        levels[name] = table[name].distinct()
-    return levels
-
-
-def _shown_name(expression: Expression, term: Any, name: str) -> str:
-    """A column of `term` under the data's own names; labels stay as they are, but for ``.0``."""
-    factors = "|".join(re.escape(factor.expr) for factor in term.factors)
-    name = re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", name)
-    return re.sub(rf"(?:^|:)(?:{factors})(?=[\[:]|$)", lambda at: expression.restore(at[0]), name)
-
-
-def _formula(expression: Expression, constant: bool) -> Any:
-    """The parsed terms, without the ``latent()`` ones."""
-    from formulaic import Formula, SimpleFormula
-
-    problem = f"Cannot read the formula {expression.text!r}"
-    parts = "Random effects go in random=, and instruments in an equation of their own."
-    try:
-        parsed = Formula(expression.code if constant else f"{expression.code} + 1")
-    except Exception as error:
-        reason = expression.restore(str(error).splitlines()[0])
-        advice = f" {parts}" if "|" in reason else ""
-        raise ValueError(f"{problem}: {reason}{advice}") from error
-    if not isinstance(parsed, SimpleFormula):
-        raise ValueError(f"{problem}: it has a '|' or a second '~'. {parts}")
-    _refuse_bare_power(expression)
-    structural_coefs = [str(term) for term in parsed if LATENT_ALIAS.search(str(term))]
-    if len(structural_coefs) != len(expression.latent) or not all(
-        map(LATENT_ALIAS.fullmatch, structural_coefs)
-    ):
-        raise ValueError(
-            f"In {expression.text!r}, latent() cannot be interacted, transformed or subtracted, "
-            "and nor can an outcome that is part of a cycle. Add it as a term of its own."
-        )
-    return Formula([term for term in parsed if str(term) not in structural_coefs])
-
-
-def _refuse_bare_power(expression: Expression) -> None:
-    """formulaic reads ``x**2`` as x interacted with itself, which is x."""
-    from formulaic.parser.algos import tokenize
-
-    tokens = [str(token) for token in tokenize(expression.code)]
-    for base, operator in itertools.pairwise(tokens):
-        if operator in ("**", "^") and base != ")":
-            raise ValueError(
-                f"In {expression.text!r}, a power of {expression.restore(base)!r} is only that "
-                f"term itself. For its square, write I({expression.restore(base)}**2)."
-            )
-
-
-def _check_width(expression: Expression, formula: Any, levels: dict[str, np.ndarray]) -> None:
+def _check_width(
+    expression: Expression,
+    layout: dict[Product, list[tuple[Coded, ...]]],
+    codings: dict[str, Coding],
+) -> None:
     """Refuse large categories, and their interactions, before their columns are made."""
-    widths = {}
-    for term in map(str, formula):
-        used = expression.reads(term) & set(levels)
-        widths[term] = math.prod(len(levels[name]) - 1 for name in used)
-    widest = expression.restore(max(widths, key=widths.__getitem__, default=""))
+    widths = {
+        term: sum(math.prod(len(_columns(x, codings)) for x in product) for product in products)
+        for term, products in layout.items()
+    }
+    widest = expression.restore(":".join(max(widths, key=widths.__getitem__, default=())))
     check_limit("parameters", sum(widths.values()), f"Its widest term is {widest!r}.")
 
 
-def _check_row_by_row(expression: Expression, spec: Any, frame: pd.DataFrame, full: Floats) -> None:
-    """Refuse terms such as ``I(x - x.mean())``, which would change with the batch predicted."""
-    if len(frame) < 3 or not np.isfinite(full).all():
-        return
-    rows = np.linspace(len(frame) - 1, 1, min(7, len(frame) - 1)).astype(int)
-    part = _run(expression, spec, frame.iloc[rows].reset_index(drop=True))
-    if not np.allclose(np.asarray(part, dtype=np.float64), full[rows], rtol=1e-9, atol=1e-12):
-        raise ValueError(
-            f"A term in {expression.text!r} depends on other rows, so predictions would too. "
-            "Use center(), scale() or poly(), or add the term to the data as a column."
-        )
+def _terms(
+    expression: Expression,
+    layout: dict[Product, list[tuple[Coded, ...]]],
+    factors: dict[str, Factor],
+    codings: dict[str, Coding],
+) -> Iterator[Term]:
+    """The columns of each product of factors. Those of its first factor vary fastest."""
+    position = {code: index for index, code in enumerate(factors)}
+    written = {code: expression.restore(code) for code in factors}
+    for term, products in layout.items():
+        formula_term = ":".join(written[code] for code in term)
+        for product in filter(None, products):
+            codes = [coded.factor for coded in product]
+            reads = frozenset(name for code in codes for name in columns_read(factors[code].node))
+            only = codes[0] if len(codes) == 1 else None
+            plain = bool(only and expression.is_alias(only) and factors[only].levels is None)
+            choices = [_columns(coded, codings).items() for coded in reversed(product)]
+            for choice in itertools.product(*choices):
+                picked = dict(zip(codes, reversed(choice), strict=True))
+                name = ":".join(written[code] + suffix for code, (suffix, _) in picked.items())
+                parts = tuple((position[code], column) for code, (_, column) in picked.items())
+                yield Term(name, reads, formula_term, parts, plain)
 
 
-def _frame(
-    expression: Expression, table: Table, levels: dict[str, np.ndarray], labelled: tuple[str, ...]
-) -> pd.DataFrame:
-    """The columns under their aliases, in the types that they had in training."""
-    columns: dict[str, Any] = {}
-    for name in expression.columns:
-        if name in levels:
-            codes = table[name].positions(levels[name])
-            values: Any = levels[name][codes]
-            if name in labelled:
-                values = pd.Categorical.from_codes(codes, levels[name], ordered=True)
-        else:
-            values = table[name].numbers()
-        columns[expression.alias(name)] = values
-    return pd.DataFrame(columns, index=pd.RangeIndex(table.n_rows))
+def _inner_categories(factors: Sequence[Factor], table: Table) -> Iterator[Factor]:
+    """Labelled columns that only functions read, as in ``I(region == 'north')``.
+
+    They can be evaluated at any label of the training data, and a new one may be a slip.
+    """
+    coded = {factor.name for factor in factors if factor.is_column}
+    for name in dict.fromkeys(name for factor in factors for name in columns_read(factor.node)):
+        if name not in coded and table[name].labels is not None:
+            misread.refuse_as_regressor(table[name])
+            factor = learn_levels(Factor(name, Labels(name)), table)
+            yield replace(factor, levels=factor.training_levels)
 
 
-def _run(expression: Expression, recipe: Any, frame: pd.DataFrame, **options: Any) -> Any:
-    from formulaic.errors import DataMismatchWarning
-
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            return recipe.get_model_matrix(frame, context={}, **options)
-    except Exception as error:
-        reason = expression.restore(str(error))
-        raise ValueError(f"Cannot evaluate the formula {expression.text!r}: {reason}") from error
+def _findings(
+    translator: Translator, factors: Sequence[Factor], terms: Sequence[Term]
+) -> Iterator[Finding]:
+    text = translator.expression.text
+    for doubt in dict.fromkeys(translator.comparisons.doubts):
+        yield Finding(UserWarning, f"In the formula {text!r}: {doubt}")
+    used = {index for term in terms for index, _ in term.parts}
+    for index, factor in enumerate(factors):
+        if factor.levels is not None and len(factor.levels) == 1 and index not in used:
+            yield Finding(
+                CollinearityWarning,
+                f"In the formula {text!r}, {factor.name!r} is constant: it has only the value "
+                f"{listing(factor.levels)} on the equation's rows, and so gets no coefficient. "
+                "Leave it out, or check how it was read.",
+            )

@@ -1,6 +1,6 @@
 """Column names inside formulas and queries: quoting them, and hiding them from evaluation.
 
-Every name is swapped for a harmless alias before formulaic or pandas sees the text, so a name is
+Every name is swapped for a harmless alias before the text is parsed, so a name is
 never run as code, whatever it contains.
 """
 
@@ -9,12 +9,8 @@ from __future__ import annotations
 import keyword
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
-import pandas as pd
-
-from skcmp._common import Mask, listing
 from skcmp._data.table import Table
 
 _QUOTED = r"`(?:[^`]|``)*`"
@@ -26,8 +22,9 @@ _TOKEN = re.compile(
     r"|(?<![\w.])(?P<bare>[^\W\d][\w.]*)(?P<next>\s*(?:\(|=(?!=)))?"
 )
 _ALIAS = re.compile(r"skcmp_(\d+)_")
-LATENT_ALIAS = re.compile(r"skcmp_latent_(\d+)_")
-_BUILT_IN = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "inf", "int", "float"}
+_LATENT_ALIAS = re.compile(r"skcmp_latent_(\d+)_")
+_BUILT_IN = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "inf"}
+_BUILT_IN |= {"int", "float", "bool", "str"}
 
 
 def quote(name: str) -> str:
@@ -63,15 +60,19 @@ def split_formula(formula: object) -> tuple[tuple[str, ...], str]:
 
 @dataclass(frozen=True)
 class Expression:
-    """`code` is the text with ``skcmp_3_`` for ``columns[3]``, and likewise for `latent` names."""
+    """`code` is the text with ``skcmp_3_`` for ``columns[3]``, and likewise for `latent` names.
+
+    With `ignore_unknown`, its design gives no dummy to a level that the fit did not see.
+    """
 
     text: str
     code: str
     columns: tuple[str, ...]
     latent: tuple[str, ...]
+    ignore_unknown: bool = False
 
     @classmethod
-    def parse(cls, text: str, table: Table, user: str) -> Expression:
+    def parse(cls, text: str, table: Table, user: str, ignore_unknown: bool = False) -> Expression:
         columns: dict[str, int] = {}
         latent: dict[str, int] = {}
 
@@ -95,27 +96,26 @@ class Expression:
             return token[0] if known else alias(name)
 
         code = _TOKEN.sub(swap, text)
-        return cls(text, " ".join(code.splitlines()), tuple(columns), tuple(latent))
+        return cls(text, " ".join(code.splitlines()), tuple(columns), tuple(latent), ignore_unknown)
 
     def alias(self, column: str) -> str:
         return f"skcmp_{self.columns.index(column)}_"
 
-    def reads(self, code: str) -> frozenset[str]:
-        """The columns in a part of the code."""
-        return frozenset(self.columns[int(index)] for index in _ALIAS.findall(code))
+    def is_alias(self, code: str) -> bool:
+        return _ALIAS.fullmatch(code) is not None
 
-    def thresholds(self, column: str) -> list[float]:
-        """The numbers with which the column is compared."""
-        if column not in self.columns:
-            return []
-        name, code = self.alias(column), self.code.replace(" ", "")
-        number = r"(-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
-        patterns = (f"{name}[<>]=?{number}", f"{number}[<>]=?{name}")
-        return [float(found) for pattern in patterns for found in re.findall(pattern, code)]
+    def column_of(self, alias: str) -> str:
+        return self.columns[int(alias.split("_")[1])]
+
+    def is_latent(self, code: str) -> bool:
+        return _LATENT_ALIAS.fullmatch(code) is not None
+
+    def mentions_latent(self, code: str) -> bool:
+        return _LATENT_ALIAS.search(code) is not None
 
     def restore(self, code: str) -> str:
         """`code` with the columns' own names."""
-        code = LATENT_ALIAS.sub(lambda found: f"latent({self.latent[int(found[1])]})", code)
+        code = _LATENT_ALIAS.sub(lambda found: f"latent({self.latent[int(found[1])]})", code)
         return _ALIAS.sub(lambda found: self.columns[int(found[1])], code)
 
     def as_latent(self, column: str, name: str) -> Expression:
@@ -126,45 +126,9 @@ class Expression:
         latent = tuple(dict.fromkeys([*self.latent, name]))
 
         def swap(found: re.Match[str]) -> str:
-            own = self.columns[int(found[1])]
-            if own == column:
+            other = self.columns[int(found[1])]
+            if other == column:
                 return f"skcmp_latent_{latent.index(name)}_"
-            return f"skcmp_{columns.index(own)}_"
+            return f"skcmp_{columns.index(other)}_"
 
-        return Expression(self.text, _ALIAS.sub(swap, self.code), columns, latent)
-
-    def holds(self, table: Table) -> Mask:
-        """Evaluate as a pandas query; false on a row where a column that it reads is missing."""
-        self._refuse_unquoted_text(table)
-        complete = ~table.incomplete(self.columns)
-        rows = table.select(complete)
-        frame = pd.DataFrame({self.alias(name): rows[name].to_pandas() for name in self.columns})
-        holds = complete.copy()
-        holds[complete] = self._query(frame) if complete.any() else False
-        return holds
-
-    def _refuse_unquoted_text(self, table: Table) -> None:
-        """Text equals no number, so ``c != 1`` would hold on every row."""
-        labelled = [table[name] for name in self.columns if table[name].labels is not None]
-        quotes_or_calls = re.search(rf"{_TEXT}|_\.\w", self.code)
-        if len(labelled) == 1 and labelled[0].kind == "text" and not quotes_or_calls:
-            raise ValueError(
-                f"Column {labelled[0].name!r} is text, but where={self.text!r} compares it with "
-                f"a number. Quote one of its labels, {listing(labelled[0].distinct(), 4)}, or use "
-                "pandas.to_numeric."
-            )
-
-    def _query(self, frame: pd.DataFrame) -> Mask:
-        problem = f"Cannot evaluate where={self.text!r}"
-        if re.search(r"^[^(]*(?<![=!<>])=(?!=)", re.sub(_TEXT, "", self.code)):
-            raise ValueError(f"{problem}: write == to compare.")
-        try:
-            answer = np.asarray(
-                frame.eval(self.code, engine="python", local_dict={}, global_dict={})
-            )
-        except Exception as error:
-            raise ValueError(f"{problem}: {self.restore(str(error))}") from error
-        one_per_row = answer.shape in ((), (len(frame),))
-        if not one_per_row or (answer.dtype != bool and not np.isin(answer, (0, 1)).all()):
-            raise ValueError(f"where={self.text!r} must be true or false on each row.")
-        return answer.astype(bool)
+        return replace(self, code=_ALIAS.sub(swap, self.code), columns=columns, latent=latent)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,8 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcmp._common import Integers, Mask, is_integer, label_text, listing, nearest
+from skcmp._common import Integers, Mask, check_limit, is_integer, label_text, listing, nearest
 from skcmp._data.column import Column, read_column
+from skcmp._reporting.findings import Finding, announce
 
 _MISREAD_HEADERS = (
     (r"[;\t,|\x00ï»\ufeff]", "a wrong separator or encoding"),
@@ -32,6 +34,18 @@ class Table:
         self.n_rows = n_rows
         self.named = named
         self._whole: Table | None = None
+        self._preface = ""
+
+    def _derived(self, sources: Mapping[str, Column | Callable[[], Column]], n_rows: int) -> Table:
+        table = Table(sources, n_rows, self.named)
+        table._preface = self._preface
+        return table
+
+    def prefaced(self, text: str) -> Table:
+        """The same table, whose error about an absent column starts with `text`."""
+        table = self._derived(self._shared(), self.n_rows)
+        table._preface = text
+        return table
 
     @property
     def whole(self) -> Table:
@@ -57,7 +71,8 @@ class Table:
         if name in self._sources:
             return
         raise ValueError(
-            f"{user} needs the column {name!r}, which is not in the data. {self._advice(name)}"
+            f"{self._preface}{user} needs the column {name!r}, which is not in the data. "
+            f"{self._advice(name)}"
         )
 
     def _advice(self, name: str) -> str:
@@ -75,7 +90,7 @@ class Table:
 
     def take(self, rows: Integers) -> Table:
         sources = {name: partial(self._taken, name, rows) for name in self._sources}
-        part = Table(sources, len(rows), self.named)
+        part = self._derived(sources, len(rows))
         part._whole = self.whole
         return part
 
@@ -87,16 +102,16 @@ class Table:
 
     def assign(self, *columns: Column) -> Table:
         sources = {**self._shared(), **{column.name: column for column in columns}}
-        return Table(sources, self.n_rows, self.named)
+        return self._derived(sources, self.n_rows)
 
     def join(self, other: Table) -> Table:
         """Both tables' columns; `other` wins where they share a name."""
-        return Table({**self._shared(), **other._shared()}, self.n_rows, self.named)
+        return self._derived({**self._shared(), **other._shared()}, self.n_rows)
 
     def without(self, names: Iterable[str]) -> Table:
         dropped = set(names)
         kept = {name: source for name, source in self._shared().items() if name not in dropped}
-        return Table(kept, self.n_rows, self.named)
+        return self._derived(kept, self.n_rows)
 
     def _shared(self) -> dict[str, Column | Callable[[], Column]]:
         """Sources for a derived table, such that a column is still converted only once."""
@@ -148,8 +163,8 @@ def read_features(X: Any, names: Sequence[str] | None = None) -> Table:
         raise ValueError(
             f"X has 0 feature(s) (shape=({n_rows}, 0)) while a minimum of 1 is required."
         )
-    own = labels or [f"x{position}" for position in range(len(columns))]
-    return _table(names or own, columns, n_rows, labels is not None)
+    found = labels or [f"x{position}" for position in range(len(columns))]
+    return _table(names or found, columns, n_rows, labels is not None)
 
 
 def read_targets(y: Any, n_rows: int, names: Sequence[str] | None = None) -> Table:
@@ -164,8 +179,8 @@ def read_targets(y: Any, n_rows: int, names: Sequence[str] | None = None) -> Tab
         if len(names) != len(columns) or (labels and len(labels) > 1 and set(names) & set(labels)):
             raise ValueError(f"y must have the columns that it had in fit: {listing(names)}.")
         labels = list(names)
-    own = ["y"] if len(columns) == 1 else [f"y{position}" for position in range(len(columns))]
-    return _table(labels or own, columns, n_rows, labels is not None)
+    unnamed = ["y"] if len(columns) == 1 else [f"y{position}" for position in range(len(columns))]
+    return _table(labels or unnamed, columns, n_rows, labels is not None)
 
 
 def read_vector(name: str, data: Any, n_rows: int) -> Column:
@@ -181,6 +196,34 @@ def read_vector(name: str, data: Any, n_rows: int) -> Column:
             f"({length}, {len(columns)})."
         )
     return read_column(name, columns[0]())
+
+
+def check_aligned(**arguments: Any) -> None:
+    """Warn if pandas objects have the same row labels in different orders.
+
+    Rows are matched by position, so one of them was probably sorted or shuffled by itself.
+    """
+    indexed = [item for item in arguments.items() if isinstance(item[1], pd.Series | pd.DataFrame)]
+    for name, data in indexed[1:]:
+        first, index = indexed[0][0], indexed[0][1].index
+        if (
+            len(index) == len(data)
+            and not index.equals(data.index)
+            and _same_labels(index, data.index)
+        ):
+            message = (
+                f"{first} and {name} have the same index in different orders, but their rows are "
+                f"matched by position. Put them in one order, as with {name}.loc[{first}.index]; "
+                "if the positions are right, use reset_index(drop=True)."
+            )
+            announce([Finding(UserWarning, message)])
+
+
+def _same_labels(first: pd.Index, second: pd.Index) -> bool:
+    """Whether each label occurs as often in one as in the other."""
+    codes, labels = pd.factorize(first.append(second), use_na_sentinel=False)
+    counts = [np.bincount(half, minlength=len(labels)) for half in np.split(codes, 2)]
+    return np.array_equal(counts[0], counts[1])
 
 
 def _table(
@@ -199,10 +242,7 @@ def _read(name: str, column: Callable[[], Any]) -> Column:
 def _split(data: Any, role: str) -> tuple[list[str] | None, list[Callable[[], Any]], int]:
     """The names, if any, a getter for each column, and the number of rows."""
     if sparse.issparse(data):
-        raise TypeError(
-            f"{role} is sparse, but dense data are required. Use {role}.toarray() or, in a "
-            "Pipeline, OneHotEncoder(sparse_output=False)."
-        )
+        data = _dense(data, role)
     if hasattr(type(data), "collect_schema") and not hasattr(type(data), "__len__"):
         raise ValueError(f"{role} is a lazy frame. Pass {role}.collect().")
     labels: list[Any] | None
@@ -215,6 +255,8 @@ def _split(data: Any, role: str) -> tuple[list[str] | None, list[Callable[[], An
         columns = [partial(data.__getitem__, label) for label in labels]
         if labels == list(range(len(labels))):
             labels = None
+    elif hasattr(data, "to_pylist") and role != "X":
+        labels, columns = None, [lambda: data]
     elif hasattr(data, "to_list") and role != "X":
         labels, columns = (None if data.name in (None, "") else [data.name]), [lambda: data]
     else:
@@ -225,6 +267,17 @@ def _split(data: Any, role: str) -> tuple[list[str] | None, list[Callable[[], An
     names = None if labels is None else [label_text(label) for label in labels]
     _refuse_repeats(names or [], role)
     return names, columns, len(data)
+
+
+def _dense(data: Any, role: str) -> np.ndarray:
+    """Designs are dense, so a sparse matrix is too, unless it would not fit in memory."""
+    check_limit(
+        "cells of a sparse matrix",
+        math.prod(data.shape),
+        f"{role} has shape {data.shape}, and skcmp would have to make it dense. Use fewer rows or "
+        "columns, as with OneHotEncoder(min_frequency=...).",
+    )
+    return data.toarray(order="F")
 
 
 def _as_matrix(data: Any, role: str) -> np.ndarray:

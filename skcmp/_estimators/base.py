@@ -109,6 +109,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        tags.input_tags.sparse = True
         tags.input_tags.allow_nan = getattr(self, "missing", None) in ("drop", "listwise")
         return tags
 
@@ -191,7 +192,12 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         table = columns.table
         missing = self._drop_rule if options.missing == "drop" else options.missing
         system, sample = learn_system(
-            self._equations(columns), table, weights, missing, options.covariance
+            self._equations(columns),
+            table,
+            weights,
+            missing,
+            options.covariance,
+            options.handle_unknown,
         )
         inputs = Inputs(
             columns=features.names,

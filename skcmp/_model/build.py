@@ -28,9 +28,14 @@ _ROUNDING = 1e-14
 
 
 def learn_system(
-    equations: Sequence[Equation], table: Table, weights: Weights, missing: str, covariance: Any
+    equations: Sequence[Equation],
+    table: Table,
+    weights: Weights,
+    missing: str,
+    covariance: Any,
+    handle_unknown: str = "error",
 ) -> tuple[System, Sample]:
-    graph = Dependence(specify(equations, table))
+    graph = Dependence(specify(equations, table, handle_unknown == "ignore"))
     present, dropped = select_rows(graph, table, weights.active(table), missing)
     layout = Layout()
     components, predictors = learn_components(graph, table, present, layout)

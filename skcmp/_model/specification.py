@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from skcmp._common import check_limit, listing, nearest
+from skcmp._data.condition import Condition
 from skcmp._data.expression import Expression
 from skcmp._data.table import Table
 from skcmp._model.dependence import Dependence, reachable
@@ -24,7 +25,7 @@ class Specification:
     name: str
     outcomes: tuple[str, ...]
     right_sides: tuple[Expression, ...]
-    where: Expression | None
+    where: Condition | None
     scale: Expression | None
     random: dict[str, Expression]
     refers_to: frozenset[int] = frozenset()
@@ -57,7 +58,9 @@ class Specification:
         return self.where.columns if self.where else ()
 
 
-def specify(equations: Sequence[Equation], table: Table) -> list[Specification]:
+def specify(
+    equations: Sequence[Equation], table: Table, ignore_unknown: bool = False
+) -> list[Specification]:
     """Parse the equations against the data's columns, and check that they fit together."""
     check_limit("equations", len(equations), "Fit smaller systems.")
     names = [equation._name for equation in equations]
@@ -65,15 +68,16 @@ def specify(equations: Sequence[Equation], table: Table) -> list[Specification]:
         raise ValueError(
             f"Several equations are called {listing(sorted(repeated))}. Give each its own name=."
         )
-    specifications = _with_references([_parse(equation, table) for equation in equations])
+    parsed = [_parse(equation, table, ignore_unknown) for equation in equations]
+    specifications = _with_references(parsed)
     return _with_references(_resolve_cycles(specifications))
 
 
-def _parse(equation: Equation, table: Table) -> Specification:
+def _parse(equation: Equation, table: Table, ignore_unknown: bool) -> Specification:
     user = f"Equation {equation._name!r}"
 
     def without_latent(text: str) -> Expression:
-        expression = Expression.parse(text, table, user)
+        expression = Expression.parse(text, table, user, ignore_unknown)
         if expression.latent:
             raise ValueError(f"{user} has latent() in {text!r}; only a formula's right side can.")
         return expression
@@ -82,8 +86,10 @@ def _parse(equation: Equation, table: Table) -> Specification:
         equation,
         equation._name,
         equation._outcomes,
-        tuple(Expression.parse(text, table, user) for text, _ in equation._right_sides),
-        without_latent(equation.where) if equation.where else None,
+        tuple(
+            Expression.parse(text, table, user, ignore_unknown) for text, _ in equation._right_sides
+        ),
+        Condition.learn(equation.where, table, user) if equation.where else None,
         without_latent(equation.scale) if equation.scale else None,
         {level: without_latent(text) for level, text in (equation.random or {}).items()},
     )

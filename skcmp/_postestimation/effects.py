@@ -149,7 +149,7 @@ class Effects:
                 if whole and matches(design.expression, {*table.names, *distribution.pool}):
                     terms.append(distribution.design_matrix(design, "A margin"))
             where = component.specification.where
-            if where and matches(where, set(table.names)):
+            if where and pattern is _MAY_JUMP and set(where.columns) <= set(table.names):
                 terms.append(1.0 * where.holds(table)[None])
         return np.vstack(terms)
 

@@ -6,7 +6,6 @@ thresholds with which formulas compare the regressor. A row gets more nodes unti
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from functools import cache
 
@@ -22,21 +21,17 @@ SETTLED, UNUSABLE = 1e-6, 1e-3
 
 _REACH = 7.0
 _ROWS_IN_A_BATCH = 2000
-_NUMBER = r"(-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
 _legendre = cache(roots_legendre)
 
 
 def thresholds(system: System, column: str) -> list[float]:
     """The numbers with which a formula or a `where` compares the column, in order."""
-    found: set[float] = set()
-    for own in system.specifications:
-        for expression in (*own.right_sides, own.where, own.scale):
-            if expression is None or column not in expression.columns:
-                continue
-            name, code = expression.alias(column), expression.code.replace(" ", "")
-            for pattern in (f"{name}[<>]=?{_NUMBER}", f"{_NUMBER}[<>]=?{name}"):
-                found.update(map(float, re.findall(pattern, code)))
-    return sorted(found)
+    readers = [
+        *(predictor.design for predictor in system.predictors),
+        *(component.scale for component in system.components),
+        *(specification.where for specification in system.specifications),
+    ]
+    return sorted({limit for reader in readers if reader for limit in reader.thresholds(column)})
 
 
 def likely_range(mean: Floats, sd: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

@@ -87,7 +87,7 @@ def test_names_and_values_are_never_run(tmp_path):
     code = f"open({str(tmp_path / 'ran')!r}, 'w')"
     frame = sample().rename(columns={"x": code, "y": f"I({code})"})
     frame["region"] = frame.region.replace({"east": code, "west": "skcmp_9_"})
-    model = fit(f"`I({code})` ~ `{code}` * region", frame, where=f"`{code}` > -2 and region != 'x'")
+    model = fit(f"`I({code})` ~ `{code}` * region", frame, where=f"`{code}` > -2 and k < 9")
     assert f"I({code}).region[T.skcmp_9_]" in model.params_
     model.predict(frame)
     assert not list(tmp_path.iterdir())
@@ -140,7 +140,7 @@ class TestLevels:
         ("y ~ .", None, ["formula"]),
         ("y ~ x | z", None, ["random"]),
         ("y ~ x + (1 | k)", None, ["random"]),
-        ("y ~ I(x - x.mean())", None, ["other rows"]),
+        ("y ~ I(x - x.shift())", None, ["other rows"]),
         ("y ~ x", "k = 1", ["=="]),
         ("y ~ x", "x + 1", ["true or false"]),
         ("y ~ x", "region > 1", ["where"]),

@@ -259,10 +259,10 @@ class TestUnusableInput:
         with pytest.raises((ValueError, TypeError), match=naming("hired")):
             setting.model(["x", "hired"]).fit(X, y)
 
-    def test_a_sparse_matrix(self, setting):
+    def test_a_sparse_matrix_that_is_too_large_to_be_dense(self, setting):
         X, y = setting.sample()
-        with pytest.raises((ValueError, TypeError), match=r"[Ss]parse"):
-            setting.model().fit(sparse.csr_array(X.to_numpy()), y)
+        with pytest.raises(ValueError, match=naming("sparse", "limit")):
+            setting.model().fit(sparse.csr_array((len(X), 10**7)), y)
 
     def test_negative_weights(self, setting):
         X, y = setting.sample()
