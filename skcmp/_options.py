@@ -44,6 +44,8 @@ class Options:
     quadrature_points: int = 12
     re_draws: int | None = None
     level_weights: Any = None
+    small_sample: bool = False
+    replicate_scale: Any = None
 
     @classmethod
     def of(cls, estimator: Any) -> Options:
@@ -63,6 +65,7 @@ class Options:
         check_choice("handle_unknown", self.handle_unknown, ("error", "ignore"))
         check_flag("antithetic", self.antithetic)
         check_flag("warm_start", self.warm_start)
+        check_flag("small_sample", self.small_sample)
         resolve_engine(self.engine)
         if not self.auto_draws:
             _check_count("n_draws", self.n_draws, 1, MAX_DRAWS, " or 'auto'")

@@ -10,8 +10,13 @@ import numpy as np
 import pandas as pd
 
 from skcmp._common import Floats
+from skcmp._estimation.assembly import (
+    TOLERATED_SIMULATION_ERROR,
+    assemble_results,
+    note_simulation_error,
+)
 from skcmp._estimation.problem import Problem
-from skcmp._estimation.results import Estimates, Results, SampleFacts, flags_of
+from skcmp._estimation.results import Estimates, Results, flags_of
 from skcmp._estimation.search import Fit, Maximum
 from skcmp._estimation.vcov import VcovEstimator
 from skcmp._likelihood.block import Accuracy
@@ -32,7 +37,7 @@ def maximum_likelihood(
     start: Mapping[str, Any],
     progress: Progress,
 ) -> Results:
-    problem = Problem(system, sample, options)
+    problem = Problem(system, sample, options, vcov.survey)
     maximum = Fit(problem, progress, vcov.needs_hessian).run(start)
     layout, recentring = system.layout, problem.recentring
     objective, centred = maximum.objective, layout.natural(maximum.working)
@@ -42,7 +47,7 @@ def maximum_likelihood(
     if options.max_iter == 0:
         natural[[layout.spellings[name] for name in start]] = list(start.values())
     cov, about_replicates = vcov.estimate(maximum, layout, options, progress)
-    findings = [*vcov.findings, *maximum.findings, *about_replicates]
+    findings = [*maximum.findings, *about_replicates]
     anchor, effects_from = problem.anchor, (likelihood, objective.parameters(maximum.point.z))
     by_z = layout.slopes(centred)[:, None] * objective.space.basis
     if recentring.shifts:
@@ -54,22 +59,18 @@ def maximum_likelihood(
     estimates = Estimates(layout, natural, cov, flags_of(findings), by_z @ maximum.flat)
     simulation_se, about_draws = _simulation_error(maximum, by_z, estimates, options)
     quadrature = likelihood.approximates_effects() and accuracy.effect_draws is None
-    design = vcov.survey if vcov.clustered or system.levels else None
-    return Results(
-        system=system,
-        options=options,
-        reported=estimates,
-        predictive=estimates,
-        facts=SampleFacts.of(system, sample),
+    return assemble_results(
+        system,
+        sample,
+        options,
+        vcov,
+        estimates,
         accuracy=replace(accuracy, anchor=anchor),
         log_likelihood=float(maximum.point.log_likelihood),
         n_free=objective.space.size,
         n_iter=maximum.n_iter,
         converged=bool(maximum.converged),
         findings=findings + about_draws,
-        cov_type=vcov.kind,
-        n_clusters=None if design is None else round(design.copies.sum()),
-        n_strata=None if design is None else len(design.sizes),
         n_draws=_count_draws(likelihood, accuracy),
         quadrature_points=accuracy.points if quadrature else None,
         simulation_se=simulation_se,
@@ -96,16 +97,10 @@ def _simulation_error(
     se = np.sqrt(
         np.diag(basis @ maximum.inverse @ basis.T if estimates.cov is None else estimates.cov)
     )
-    share = np.where(estimates.flagged() | (se == 0), 0.0, np.hypot(bias, noise) / (se + 1e-300))
     automatic = options.auto_draws and options.re_draws is None
-    if share.max() <= (0.1 if automatic else 1 / 3):
-        return noise, []
+    tolerated = 0.1 if automatic else TOLERATED_SIMULATION_ERROR
     option = "n_draws" if options.re_draws is None else "re_draws"
-    message = (
-        f"Simulation error is {share.max():.0%} of the standard error of "
-        f"{estimates.layout.names[share.argmax()]!r}. Raise {option}."
-    )
-    return noise, [Finding(None, message)]
+    return noise, note_simulation_error(np.hypot(bias, noise), se, estimates, tolerated, option)
 
 
 def _random_effects(

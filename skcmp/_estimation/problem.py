@@ -20,6 +20,7 @@ from skcmp._model.blocks import BlockMaker
 from skcmp._model.chunks import make_likelihood
 from skcmp._model.recentring import Recentring
 from skcmp._model.sample import Sample
+from skcmp._model.survey_designs import SurveyDesign
 from skcmp._model.system import System
 from skcmp._model.whitening import Whitening
 from skcmp._options import Options
@@ -36,7 +37,9 @@ class Problem:
     second start, from the equations fitted alone. All parameters here are those of `recentring`.
     """
 
-    def __init__(self, system: System, sample: Sample, options: Options) -> None:
+    def __init__(
+        self, system: System, sample: Sample, options: Options, survey: SurveyDesign | None = None
+    ) -> None:
         self.recentring = Recentring.of(system, sample, options)
         sample = self.recentring.centred_sample(sample)
         self.system, self.sample, self.options = system, sample, options
@@ -58,7 +61,9 @@ class Problem:
         space = whole.constrained(equalities, layout.names)
         live = ~space.fixed | (space.origin != 0)
         self.findings = self.whitening.findings(system)
-        self.findings += Identification(system, sample, ~space.fixed, live, constrained).check()
+        self.findings += Identification(
+            system, sample, ~space.fixed, live, constrained, survey
+        ).check()
         self.findings += check_sample(system, sample, live)
         centring, barrier = sample.centring(system), Barrier.of(system, sample)
         rough = Objective(

@@ -1,7 +1,8 @@
-"""The bootstrap and the jackknife: refits under new weights, from the fit's own maximum."""
+"""The bootstrap, the jackknife and replicate weights: refits under new weights."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -9,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skcmp._common import Floats, check_limit
+from skcmp._common import Floats, Integers, Mask, check_limit
 from skcmp._estimation.local_search import LocalOptimum, local_search
 from skcmp._estimation.objective import Objective
 from skcmp._estimation.search import Maximum
-from skcmp._estimation.survey import SurveyDesign
+from skcmp._model.survey_designs import ClusterDesign, ReplicateDesign, SurveyDesign
 from skcmp._optimise.function import Curvature
 from skcmp._optimise.trust_region import Quadratic
 from skcmp._options import Options
@@ -57,7 +58,7 @@ class LikelihoodRefit:
         watched = objective.space.basis[~ignored]
         ceiling = _RUNAWAY * _variances(watched, point.information)
         # Leaving out one of n sampling units moves an estimate by 1 / sqrt(n) standard errors.
-        tol = 1e-4 / max(survey.copies.sum(), 100)
+        tol = 1e-4 / max(survey.facts.df + 1, 100)
         return cls(objective, point.z, point.information, layout, tol, watched, ceiling)
 
     def __call__(self, multipliers: Floats) -> Floats | None:
@@ -82,34 +83,101 @@ def _variances(derivatives: Floats, information: Floats) -> Floats:
     return ((derivatives @ Quadratic(information).inverse) * derivatives).sum(axis=1)
 
 
+class Replication(ABC):
+    """A way to weight the units anew, `count` times, and to make a covariance of the refits."""
+
+    count: int
+
+    @abstractmethod
+    def multipliers(self, number: int) -> Floats: ...
+
+    @abstractmethod
+    def covariance(self, values: Floats, good: Mask, refit: Refit) -> Floats:
+        """From the estimates of the `good` replicates, (good, parameters)."""
+
+
+class _Bootstrap(Replication):
+    def __init__(self, design: ClusterDesign, seed: int) -> None:
+        self.design, self.seed, self.count = design, seed, BOOTSTRAP_REPLICATES
+
+    def multipliers(self, number: int) -> Floats:
+        return self.design.bootstrap(np.random.default_rng([self.seed, number]))
+
+    def covariance(self, values: Floats, good: Mask, refit: Refit) -> Floats:
+        # Less the first replicate, a fixed parameter has a variance of exactly 0.
+        return np.atleast_2d(np.cov((values - values[0]).T))
+
+
+class _Jackknife(Replication):
+    def __init__(self, design: ClusterDesign) -> None:
+        self.design, self.count = design, len(design.copies)
+
+    def multipliers(self, number: int) -> Floats:
+        return self.design.jackknife(number)
+
+    def covariance(self, values: Floats, good: Mask, refit: Refit) -> Floats:
+        """The sum over strata of (1 - n / N) (n - 1) / n * sum((v - mean v)(v - mean v)')."""
+        copies, strata = self.design.copies[good], self.design.stratum[good]
+        values, unsampled = values - values[0], self.design.unsampled
+        covariance = np.zeros((values.shape[1],) * 2)
+        for stratum in np.unique(strata):
+            members = strata == stratum
+            away = values[members] - np.average(values[members], axis=0, weights=copies[members])
+            factor = unsampled[stratum] * (1 - 1 / copies[members].sum())
+            covariance += factor * (away.T * copies[members]) @ away
+        return covariance
+
+
+class _GivenReplicates(Replication):
+    def __init__(self, design: ReplicateDesign) -> None:
+        self.design, self.count = design, len(design.scales)
+
+    def multipliers(self, number: int) -> Floats:
+        return self.design.multipliers[number]
+
+    def covariance(self, values: Floats, good: Mask, refit: Refit) -> Floats:
+        """The sum of scale * (v - full)(v - full)'. The others stand in for any that failed."""
+        full, scales = refit(np.ones(len(self.design.weights))), self.design.scales
+        if full is None or not scales[good].any():
+            raise ValueError("The replicates have no estimate to vary about. Simplify the model.")
+        away = values - full
+        return (away.T * scales[good]) @ away * (scales.sum() / scales[good].sum())
+
+
 def check_replicates(kind: str, survey: SurveyDesign) -> None:
+    if kind not in ("jackknife", "bootstrap"):
+        return
+    assert isinstance(survey, ClusterDesign)
     if kind == "jackknife":
         check_limit(
             "jackknife replicates", len(survey.copies), "Give clusters, or use cov_type='robust'."
         )
-    if kind in ("jackknife", "bootstrap") and (survey.copies % 1).any():
+    if (survey.copies % 1).any():
         raise ValueError(
             f"cov_type={kind!r} cannot resample fractional frequencies. Use "
             "weight_type='probability'."
         )
 
 
-def _run_batch(
-    numbers: np.ndarray, refit: Refit, survey: SurveyDesign, kind: str, seed: int
-) -> list[Floats | None]:
-    if kind == "jackknife":
-        return [refit(survey.jackknife(number)) for number in numbers]
-    return [refit(survey.bootstrap(np.random.default_rng([seed, number]))) for number in numbers]
+def _replication(kind: str, survey: SurveyDesign, seed: int) -> Replication:
+    if isinstance(survey, ReplicateDesign):
+        return _GivenReplicates(survey)
+    assert isinstance(survey, ClusterDesign)
+    return _Jackknife(survey) if kind == "jackknife" else _Bootstrap(survey, seed)
+
+
+def _run_batch(numbers: Integers, refit: Refit, replication: Replication) -> list[Floats | None]:
+    return [refit(replication.multipliers(number)) for number in numbers]
 
 
 def _replicates(
-    kind: str, refit: Refit, survey: SurveyDesign, options: Options, progress: Progress
+    refit: Refit, replication: Replication, options: Options, progress: Progress
 ) -> list[Floats | None]:
-    total = len(survey.copies) if kind == "jackknife" else BOOTSTRAP_REPLICATES
+    total = replication.count
     numbers = np.array_split(np.arange(total), min(total, _BATCHES))
     workers = Workers(numbers, options.n_jobs, in_processes=True)
     replicates: list[Floats | None] = []
-    with closing(workers.map(_run_batch, refit, survey, kind, options.random_state)) as batches:
+    with closing(workers.map(_run_batch, refit, replication)) as batches:
         for batch in batches:
             for replicate in batch:
                 replicates.append(replicate)
@@ -121,35 +189,20 @@ def resampled_covariance(
     kind: str, refit: Refit, survey: SurveyDesign, options: Options, progress: Progress
 ) -> tuple[Floats, list[Finding]]:
     """The covariance over the replicates that succeed, with a report of how many did."""
-    replicates = _replicates(kind, refit, survey, options, progress)
-    total = len(replicates)
+    replication = _replication(kind, survey, options.random_state)
+    replicates = _replicates(refit, replication, options, progress)
     good = np.array([replicate is not None for replicate in replicates])
+    given = kind == "replicate"
+    every = f"{len(good)} replicates" if given else f"{len(good)} {kind} replicates"
+    advice = "Look for rare outcomes or categories" + (
+        "" if given else ", or use cov_type='robust'"
+    )
+    failed = f"{np.count_nonzero(~good)} of {every} failed"
     if good.sum() < 2:
-        raise ValueError(
-            f"{total - good.sum()} of {total} {kind} replicates failed. Simplify the model, or "
-            "use cov_type='robust'."
-        )
+        raise ValueError(f"{failed}. {advice}.")
     values = np.array([replicate for replicate in replicates if replicate is not None])
-    values -= values[0]  # So that a fixed parameter has a variance of exactly 0.
-    covariance = (
-        _jackknife(values, survey, good) if kind == "jackknife" else np.atleast_2d(np.cov(values.T))
-    )
+    covariance = replication.covariance(values, good, refit)
     if good.all():
-        return covariance, [Finding(None, f"All {total} {kind} replicates succeeded.")]
-    message = (
-        f"{total - good.sum()} of {total} {kind} replicates failed and are left out, so the "
-        "standard errors may be too small. Look for rare outcomes or categories, or use "
-        "cov_type='robust'."
-    )
+        return covariance, [Finding(None, f"All {every} succeeded.")]
+    message = f"{failed} and are left out, so the standard errors may be too small. {advice}."
     return covariance, [Finding(ConvergenceWarning, message)]
-
-
-def _jackknife(values: Floats, survey: SurveyDesign, good: np.ndarray) -> Floats:
-    """The sum over strata of (n - 1) / n * sum((v - mean v)(v - mean v)')."""
-    copies, stratum = survey.copies[good], survey.stratum[good]
-    covariance = np.zeros((values.shape[1],) * 2)
-    for own in (stratum == label for label in np.unique(stratum)):
-        away = values[own] - np.average(values[own], axis=0, weights=copies[own])
-        size = copies[own].sum()
-        covariance += (size - 1) / size * (away.T * copies[own]) @ away
-    return covariance

@@ -14,7 +14,8 @@ from skcmp._estimators.predicting import PredictingEstimator
 from skcmp._model.build import read_sample
 from skcmp._model.weights import Weights
 from skcmp._postestimation.delta import Delta
-from skcmp._postestimation.hypotheses import ChiSquareTest, lr_test, wald_test
+from skcmp._postestimation.hypotheses import ChiSquareTest, wald_test
+from skcmp._postestimation.likelihood_ratio import lr_test
 from skcmp._postestimation.margins import Margins
 from skcmp._postestimation.reduced_form import reduced_form
 from skcmp._postestimation.summary import Summary

@@ -28,6 +28,13 @@ class SurveyFacts(NamedTuple):
     n_replicates: int = 0
     finite_population: bool = False
 
+    def __str__(self) -> str:
+        """Such as "31 clusters in 15 strata"."""
+        if self.n_replicates:
+            return f"{self.n_replicates:,} replicates"
+        clusters = " and ".join(f"{count:,}" for count in self.n_clusters) + " clusters"
+        return clusters if self.n_strata == 1 else f"{clusters} in {self.n_strata:,} strata"
+
     @property
     def df(self) -> int:
         """The design's degrees of freedom."""

@@ -1,4 +1,4 @@
-"""Wald and likelihood-ratio tests."""
+"""Wald tests."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from skcmp._common import Floats, listing
-from skcmp._estimation.results import Estimates, Results
+from skcmp._estimation.results import Estimates
 from skcmp._parameters.constraints import contradiction, parse_equalities
 
 
@@ -30,7 +30,7 @@ class ChiSquareTest(NamedTuple):
     pvalue: float
 
 
-def _chi_square(statistic: float, df: int) -> ChiSquareTest:
+def chi_square_test(statistic: float, df: int) -> ChiSquareTest:
     return ChiSquareTest(float(statistic), int(df), float(chdtrc(df, statistic)))
 
 
@@ -70,53 +70,4 @@ def wald(estimates: Estimates, matrix: Floats, values: Floats) -> ChiSquareTest 
     along, varies = gap / size @ vectors, variances > 1e-12
     if not varies.any() or (np.abs(along[~varies]) > 1e-5).any():
         return None
-    return _chi_square(np.sum(along[varies] ** 2 / variances[varies]), int(varies.sum()))
-
-
-def lr_test(full: Results, restricted: Results) -> ChiSquareTest:
-    for results in (full, restricted):
-        if reason := _not_a_likelihood(results):
-            raise ValueError(f"A likelihood-ratio test is not valid {reason}. Use wald_test.")
-    first, second = full.facts.fingerprint, restricted.facts.fingerprint
-    if len(first) != len(second) or not np.allclose(first, second, rtol=1e-11, atol=1e-9):
-        raise ValueError(
-            f"The two fits have different samples ({full.facts.n_observations:,.0f} and "
-            f"{restricted.facts.n_observations:,.0f} rows): a likelihood-ratio test needs the "
-            "same outcomes, on the same rows in the same order, with the same weights and "
-            "truncation."
-        )
-    if not (full.converged and restricted.converged):
-        raise ValueError("A likelihood-ratio test needs two fits that converged.")
-    df = full.n_free - restricted.n_free
-    statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
-    if df <= 0:
-        raise ValueError(
-            f"The restricted model must have fewer free parameters, but has {restricted.n_free} "
-            f"against {full.n_free}. Call full.lr_test(restricted)."
-        )
-    approximate = any(own.n_draws or own.quadrature_points for own in (full, restricted))
-    if statistic < -(1.0 if approximate else 1e-4) - 1e-10 * abs(full.log_likelihood):
-        raise ValueError(
-            "The restricted model has the higher likelihood, so it is not nested in this one."
-        )
-    return _chi_square(max(statistic, 0.0), df)
-
-
-def _not_a_likelihood(results: Results) -> str:
-    if results.reported is not results.predictive:
-        return "after a two-step fit, which maximises no likelihood"
-    if results.options.weight_type == "probability" and results.facts.weighted:
-        return "under probability weights"
-    if results.options.alpha > 0:
-        return "under a ridge penalty (alpha)"
-    if any(component.family.quasi for component in results.system.components):
-        return "for a quasi-likelihood (FractionalProbit)"
-    return "for clustered or stratified data" if _has_design(results) else ""
-
-
-def _has_design(results: Results) -> bool:
-    """Whether there are clusters or strata, other than the groups of random effects."""
-    if results.n_clusters is None:
-        return False
-    n_groups = next(iter(results.facts.n_groups.values()), np.inf)
-    return results.n_clusters < n_groups or (results.n_strata or 1) > 1
+    return chi_square_test(np.sum(along[varies] ** 2 / variances[varies]), int(varies.sum()))

@@ -9,9 +9,15 @@ from typing import Any
 import numpy as np
 
 from skcmp._common import Floats, Mask
+from skcmp._diagnostics.survey_checks import doubt_indefinite
+from skcmp._estimation.assembly import (
+    TOLERATED_SIMULATION_ERROR,
+    assemble_results,
+    note_simulation_error,
+)
 from skcmp._estimation.resampling import LikelihoodRefit, resampled_covariance
-from skcmp._estimation.results import Estimates, Results, SampleFacts, flags_of
-from skcmp._estimation.vcov import VcovEstimator
+from skcmp._estimation.results import Estimates, Results, flags_of
+from skcmp._estimation.vcov import RESAMPLED, VcovEstimator
 from skcmp._model.survey import SurveyColumns, read_cluster_design
 from skcmp._options import Options
 from skcmp._parameters.constraints import parse_equalities
@@ -22,7 +28,9 @@ from skcmp._twostep.method import Method, SecondStep
 from skcmp._twostep.predictive import Predictive
 from skcmp._twostep.start import read_start
 
+#: These give the simulation error to within a quarter, at the cost of as many second steps.
 _RERANDOMISATIONS = 8
+#: The default of `max_iter`.
 _USUAL_ITERATIONS = 500
 
 
@@ -37,31 +45,28 @@ def two_step(
     start = read_start(method, options, last)
     first = _first_step(method, options, start, progress)
     second = method.second_step(first)
-    values, findings = second.values, second.findings()
-    cov, about_replicates = _covariance(method, first, second, options, vcov, progress)
+    values = second.values
+    cov, about_covariance = _covariance(method, first, second, options, vcov, progress)
     converged = first.maximum.converged
     if options.max_iter == 0 and not start.keys() <= method.first_names:
         values = np.array([start[name] for name in method.layout.names], dtype=np.float64)
         converged = converged and np.allclose(values, second.values, rtol=1e-5, atol=1e-10)
-    findings = [*vcov.findings, *method.left_out, *findings, *about_replicates]
+    findings = [*method.left_out, *second.findings(vcov.survey), *about_covariance]
     reported = Estimates(method.layout, values, cov, flags_of(findings))
     simulation_se, accuracy = _simulation_se(method, first, options), first.objective.accuracy
-    design = vcov.survey if vcov.clustered else None
-    return Results(
-        system=method.system,
-        options=options,
-        reported=reported,
+    return assemble_results(
+        method.system,
+        method.sample,
+        options,
+        vcov,
+        reported,
         predictive=predictive.estimates(reported),
-        facts=SampleFacts.of(method.system, method.sample),
+        findings=findings + predictive.findings(values) + _about_draws(simulation_se, reported),
+        n_free=_count_free(reported, options),
         accuracy=replace(accuracy, anchor=None),
         log_likelihood=np.nan,
-        n_free=_count_free(reported, options),
         n_iter=min(first.maximum.n_iter, options.max_iter),
         converged=bool(converged),
-        findings=findings + predictive.findings(values) + _about_draws(simulation_se, reported),
-        cov_type=vcov.kind,
-        n_clusters=None if design is None else round(design.copies.sum()),
-        n_strata=None if design is None else len(design.sizes),
         method=method.name,
         n_draws=0 if simulation_se is None else accuracy.rule.n_draws,
         simulation_se=simulation_se,
@@ -130,12 +135,14 @@ def _covariance(
 ) -> tuple[Floats | None, list[Finding]]:
     if vcov.kind is None:
         return None, []
-    if vcov.kind in ("bootstrap", "jackknife"):
+    if vcov.kind in RESAMPLED:
         assert vcov.survey is not None
         search = LikelihoodRefit.at(first.maximum, first.system.layout, vcov.survey)
         refit = _Refit(method, first, search, second.kept)
         return resampled_covariance(vcov.kind, refit, vcov.survey, options, progress)
-    return second.linearise().covariance(first.weights, vcov.survey), []
+    linear, survey = second.linearise(), vcov.survey
+    doubts = [] if survey is None else doubt_indefinite(survey, linear.moments)
+    return linear.covariance(first.weights, survey), doubts
 
 
 def _count_free(reported: Estimates, options: Options) -> int:
@@ -150,12 +157,9 @@ def _about_draws(simulation_se: Floats | None, reported: Estimates) -> list[Find
     if simulation_se is None or reported.cov is None:
         return []
     std_err = np.sqrt(np.maximum(np.diag(reported.covariance()), 0))
-    share = simulation_se / np.where(std_err > 0, std_err, np.inf)
-    message = (
-        f"Simulation error is {share.max():.0%} of the standard error of "
-        f"{reported.layout.names[share.argmax()]!r}. Raise n_draws."
+    return note_simulation_error(
+        simulation_se, std_err, reported, TOLERATED_SIMULATION_ERROR, "n_draws"
     )
-    return [Finding(None, message)] if share.max() > 1 / 3 else []
 
 
 def _simulation_se(method: Method, first: FirstStep, options: Options) -> Floats | None:

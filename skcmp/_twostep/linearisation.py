@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._estimation.survey import SurveyDesign
+from skcmp._model.survey_designs import SurveyDesign
 
 #: The share of an argument's size that a central difference steps: the cube root of rounding.
 _STEP = 1e-5

@@ -12,6 +12,7 @@ import numpy as np
 from skcmp._common import Floats, Integers, Mask
 from skcmp._model.build import learn_system
 from skcmp._model.sample import Sample
+from skcmp._model.survey_designs import SurveyDesign
 from skcmp._model.system import System
 from skcmp._model.weights import Weights
 from skcmp._options import Options
@@ -32,7 +33,7 @@ class SecondStep(ABC):
     kept: Mask
 
     @abstractmethod
-    def findings(self) -> list[Finding]:
+    def findings(self, survey: SurveyDesign | None) -> list[Finding]:
         """All that there is to say about the fit, the first step included."""
 
     @abstractmethod
@@ -54,7 +55,7 @@ class Method(ABC):
     system: System
     sample: Sample
     layout: Layout
-    left_out: list[Finding]
+    left_out: Sequence[Finding] = ()
     first_names: frozenset[str] = frozenset()
     has_modelled_covariance = True
     _first: tuple[System, Sample]
@@ -113,7 +114,7 @@ def on_rows(system: System, sample: Sample, present: Mask) -> Sample:
         sample.table,
         present,
         sample.given_weights,
-        sample.dropped,
+        sample.dropped | (sample.present & ~present),
     )
 
 

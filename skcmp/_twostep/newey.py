@@ -23,6 +23,7 @@ from skcmp._common import Floats, Integers, listing
 from skcmp._diagnostics.identification import Identification
 from skcmp._estimation.local_search import local_search
 from skcmp._model.sample import Sample
+from skcmp._model.survey_designs import SurveyDesign
 from skcmp._model.system import System
 from skcmp._model.whitening import Whitening
 from skcmp._options import Options
@@ -69,7 +70,7 @@ class Newey(Method):
         self.equalities = within(equalities, self.coefficients[-1])
         refuse_constraints(equalities, self.equalities.texts, "the outcome's coefficients")
         self.constrained = np.count_nonzero(equalities.matrix, axis=0) > 0
-        self.findings = self._check_identification()
+        self.check_identification()  # A model that is not identified is refused before any search.
         self._first = learn_first([conditional], self.sample, options)
         self.in_tobit, self.in_outcome = self._endogenous(self._first[0]), self._endogenous(system)
 
@@ -113,13 +114,15 @@ class Newey(Method):
         )
         self.left_out = [Finding(UserWarning, message)] if count else []
 
-    def _check_identification(self) -> list[Finding]:
+    def check_identification(self, survey: SurveyDesign | None = None) -> list[Finding]:
         whitening = Whitening.of(self.system, self.sample, self.constrained, 0.0)
         free, live = ~whitening.dropped, ~whitening.dropped
         space = self.outcome_coefficients(self.regressors(-1, self._row_weights())).space
         free[self.coefficients[-1]] = ~space.fixed
         live[self.coefficients[-1]] = ~space.fixed | (space.origin != 0)
-        identification = Identification(self.system, self.sample, free, live, self.constrained)
+        identification = Identification(
+            self.system, self.sample, free, live, self.constrained, survey
+        )
         return whitening.findings(self.system) + identification.check()
 
     def _row_weights(self) -> Floats:
@@ -292,9 +295,9 @@ class NeweyStep(SecondStep):
         jacobian[self._derived] = derived @ np.vstack([slopes, tobit[self._sigma], by_entries])
         return jacobian
 
-    def findings(self) -> list[Finding]:
+    def findings(self, survey: SurveyDesign | None) -> list[Finding]:
         """The tobit drops the columns that the first stages do, and those are reported already."""
         tobit = self.first.maximum.findings
-        return self.method.findings + [
+        return self.method.check_identification(survey) + [
             finding for finding in tobit if finding.category is not CollinearityWarning
         ]

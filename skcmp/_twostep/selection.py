@@ -13,10 +13,9 @@ from skcmp._options import Options
 from skcmp._parameters.constraints import parse_equalities
 from skcmp._parameters.correlations import nearest_correlation
 from skcmp._parameters.layout import Layout
-from skcmp._reporting.findings import Finding
 from skcmp._twostep.correlation import LEAST_EIGENVALUE, complete_correlation
 from skcmp._twostep.first_step import FirstStep
-from skcmp._twostep.method import Method, learn_first, on_rows, refuse_constraints, within
+from skcmp._twostep.method import Method, learn_first, refuse_constraints, within
 from skcmp._twostep.outcomes import Outcomes
 from skcmp._twostep.selection_step import SelectionStep
 
@@ -45,14 +44,13 @@ class Selection(Method):
         correction: str,
         weighting: str,
     ) -> None:
-        self.system, self.weighting = system, weighting
+        self.system, self.sample, self.weighting = system, sample, weighting
         self.n_selections = count = len(system.components) - len(selectors)
         self.joint = self.has_modelled_covariance = correction == "pattern"
         self.name = _title(len(selectors), correction, weighting)
         self._least_draws = _CORRECTION_DRAWS if options.auto_draws else 1
         self._refuse_recursion()
         self._refuse_shared_selection(sample)
-        self._choose_rows(sample, selectors)
         probits = [probit.equation for probit in system.specifications[:count]]
         self._first = learn_first(probits, self.sample, options)
         self.first_names = frozenset(self.first_layout.spellings)
@@ -89,19 +87,6 @@ class Selection(Method):
                     "correction='pattern' cannot tell them apart. Use correction='equation' with "
                     "weighting='ols', or GeneralCMP with one selection equation for both outcomes."
                 )
-
-    def _choose_rows(self, sample: Sample, selectors: Integers) -> None:
-        """An outcome cannot be corrected on a row that its selection equation has dropped."""
-        present = sample.present.copy()
-        selective = self.n_selections + np.flatnonzero(selectors >= 0)
-        present[selective] &= present[selectors[selectors >= 0]]
-        self.sample = on_rows(self.system, sample, present)
-        count = np.count_nonzero((present != sample.present).any(axis=0))
-        message = (
-            f"{count:,} selected rows lack a regressor of their selection equation, so the second "
-            "step leaves them out too."
-        )
-        self.left_out = [Finding(None, message)] if count else []
 
     def _make_layout(self, corrected: Mask) -> tuple[Layout, Integers]:
         """The system's coefficients, the lambdas, and the sigmas and rhos that are estimated.

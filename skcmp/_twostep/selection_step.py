@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 
 from skcmp._common import Floats, Mask, listing
 from skcmp._diagnostics.identification import Identification
+from skcmp._model.survey_designs import SurveyDesign
 from skcmp._model.whitening import Whitening
 from skcmp._parameters.constraints import Equalities
 from skcmp._parameters.correlations import nearest_correlation, raise_eigenvalues
@@ -234,7 +235,7 @@ class SelectionStep(SecondStep):
             entry[k] -= mean @ self.lambdas[i]
         return derivative[:, self.outcomes.lambdas >= 0]
 
-    def findings(self) -> list[Finding]:
+    def findings(self, survey: SurveyDesign | None) -> list[Finding]:
         outcomes = self.outcomes
         dropped = np.zeros(len(outcomes.layout) + 1, dtype=bool)
         dropped[outcomes.coefficients] = ~self.kept
@@ -242,12 +243,12 @@ class SelectionStep(SecondStep):
         return [
             *self.first.maximum.findings,
             *collinear,
-            *self._identification(),
+            *self._identification(survey),
             *self._uncorrected(dropped),
             *self._truncated(),
         ]
 
-    def _identification(self) -> list[Finding]:
+    def _identification(self, survey: SurveyDesign | None) -> list[Finding]:
         outcomes = self.outcomes
         fixed = np.zeros(len(outcomes.layout) + 1, dtype=bool)
         fixed[self._first_positions] = self.first.objective.space.fixed
@@ -255,8 +256,10 @@ class SelectionStep(SecondStep):
         constrained = np.append(self._constrained, False)
         constrained[outcomes.lambda_rhos] = constrained[outcomes.lambdas]
         live = ~fixed | (np.append(self.values, 0.0) != 0)
-        masks = (mask[outcomes.reported] for mask in (~fixed, live, constrained))
-        return Identification(outcomes.system, outcomes.sample, *masks).check()
+        free, live, constrained = (mask[outcomes.reported] for mask in (~fixed, live, constrained))
+        return Identification(
+            outcomes.system, outcomes.sample, free, live, constrained, survey
+        ).check()
 
     def _uncorrected(self, dropped: Mask) -> list[Finding]:
         outcomes, lost = self.outcomes, dropped[self.outcomes.lambdas]

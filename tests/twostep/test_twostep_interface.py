@@ -152,7 +152,7 @@ def test_a_row_dropped_from_selection_leaves_the_second_step():
     expected = heckman().fit(X[100:], y[100:])
     np.testing.assert_allclose(model.params_, expected.params_, atol=1e-7)
     np.testing.assert_allclose(model.bse_, expected.bse_, rtol=1e-5)
-    assert "second step leaves them out" in " ".join(str(model.summary()).split())
+    assert "Dropped 100 rows" in " ".join(str(model.summary()).split())
 
 
 def test_with_every_row_selected_it_is_the_regression():

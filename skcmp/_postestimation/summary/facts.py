@@ -13,17 +13,15 @@ _COVARIANCES = {
     "opg": "outer product of gradients",
     "robust": "robust",
     "cluster": "cluster-robust",
+    "replicate": "replicate weights",
 }
-
-
-def is_two_step(results: Results) -> bool:
-    return results.reported is not results.predictive
 
 
 def facts_of(results: Results) -> dict[str, str]:
     """Labels and values, leaving out what does not apply."""
     facts = {
         "Observations": count(results.facts.n_observations),
+        "Dropped": _dropped(results),
         "Groups": ", ".join(f"{size:,} ({name})" for name, size in results.facts.n_groups.items()),
         "Weights": results.options.weight_type if results.facts.weighted else "",
         **_likelihood(results),
@@ -36,8 +34,13 @@ def facts_of(results: Results) -> dict[str, str]:
     return {label: value for label, value in facts.items() if value}
 
 
+def _dropped(results: Results) -> str:
+    n_dropped = results.facts.n_dropped
+    return f"{count(n_dropped, 'row')} with missing values" if n_dropped else ""
+
+
 def _likelihood(results: Results) -> dict[str, str]:
-    if is_two_step(results):
+    if results.is_two_step:
         return {}
     value = f"{results.log_likelihood:.4f} with {count(results.n_free, 'free parameter')}"
     sampled = results.facts.weighted and results.options.weight_type == "probability"
@@ -54,15 +57,15 @@ def _structure(results: Results) -> str:
 
 def _standard_errors(results: Results) -> str:
     kind = _COVARIANCES.get(results.cov_type, str(results.cov_type))
-    if results.cov_type == "oim" and is_two_step(results):
+    if results.cov_type == "oim" and results.is_two_step:
         kind = "two-step"
-    if results.n_clusters is None:
+    survey = results.survey
+    if survey is None:
         return kind
-    clusters = count(results.n_clusters, "cluster")
-    if results.n_strata is None or results.n_strata == 1:
-        return f"{kind}, {clusters}"
-    kind = "linearised" if results.cov_type == "cluster" else kind
-    return f"{kind}, {clusters} in {results.n_strata:,} strata"
+    if results.cov_type == "cluster" and (survey.n_strata > 1 or survey.finite_population):
+        kind = "linearised"
+    correction = ", finite-population correction" if survey.finite_population else ""
+    return f"{kind}, {survey}{correction}"
 
 
 def _integration(results: Results) -> dict[str, str]:
@@ -82,6 +85,6 @@ def _integration(results: Results) -> dict[str, str]:
 
 def _convergence(results: Results) -> str:
     answer = "yes" if results.converged else "NO"
-    if is_two_step(results) or results.options.max_iter == 0:
+    if results.is_two_step or results.options.max_iter == 0:
         return answer
     return f"{answer}, after {count(results.n_iter, 'iteration')}"

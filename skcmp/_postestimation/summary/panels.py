@@ -13,7 +13,6 @@ from skcmp._estimation.results import Results
 from skcmp._model.system import Component, System
 from skcmp._parameters.layout import CORRELATIONS, DEVIATIONS, POSITIVE
 from skcmp._postestimation.summary import formatting
-from skcmp._postestimation.summary.facts import is_two_step
 from skcmp._postestimation.summary.restrictions import TIED_MARK, Restrictions
 from skcmp._postestimation.tables import estimate_table, parameter_table
 
@@ -71,6 +70,9 @@ def _detail(component: Component, counts: dict[str, float]) -> str:
     """Such as "tobit; 753 rows: 428 uncensored, 325 left-censored"."""
     equation = component.specification.equation
     parts = [equation._title + (f" where {equation.where}" if equation.where else "")]
+    labels, success = component.family.labels, component.family.success
+    if labels is not None and success is not None and labels.tolist() != [0, 1]:
+        parts.append(f"success = {label_text(success)}")
     if component.specification.outcomes:
         parts += _row_counts(dict(counts))
     if len(component.dimensions) > 1:
@@ -89,10 +91,11 @@ def _detail(component: Component, counts: dict[str, float]) -> str:
 
 
 def _row_counts(counts: dict[str, float]) -> list[str]:
-    total, unselected = formatting.count(counts.pop("rows"), "row"), counts.pop("not selected", 0)
+    total = formatting.count(counts.pop("rows"), "row")
+    absent = {kind: counts.pop(kind, 0) for kind in ("not selected", "dropped")}
     kinds = ", ".join(f"{formatting.count(size)} {kind}" for kind, size in counts.items())
-    parts = [f"{total}: {kinds}" if kinds else total]
-    return parts + ([f"{formatting.count(unselected)} not selected"] if unselected else [])
+    outside = [f"{formatting.count(size)} {kind}" for kind, size in absent.items() if size]
+    return [f"{total}: {kinds}" if kinds else total, *outside]
 
 
 def _rows(results: Results, restrictions: Restrictions) -> dict[str, Row]:
@@ -121,7 +124,7 @@ def _row(label: str, values: pd.Series, remark: str, tested: bool) -> Row:
 
 def _lambdas(results: Results, restrictions: Restrictions) -> Iterator[Row]:
     """lambda = rho * sigma, whose gradient by (rho, sigma) is (sigma, rho)."""
-    if is_two_step(results):
+    if results.is_two_step:
         return
     reported = results.reported
     cov = reported.shown_covariance()
