@@ -123,6 +123,12 @@ class Block:
         return max(len(box.lower) - box.n_exact for term in self.terms for box in term.boxes)
 
     @property
+    def is_normal(self) -> bool:
+        """Whether its likelihood is a normal density, and so quadratic in the indices."""
+        boxes = (box for term in self.terms for box in term.boxes)
+        return self.n_boxed == 0 and not any(box.moving for box in boxes)
+
+    @property
     def positions(self) -> Integers:
         """The parameter behind each row of `scores`; one may appear twice."""
         by_input = (linear.positions for linear in self.linear_inputs)

@@ -120,8 +120,22 @@ def _with_references(specifications: list[Specification]) -> list[Specification]
         refers_to = frozenset(_referent(name, specifications) for name in names)
         if k in refers_to:
             raise ValueError(f"Equation {reader.name!r} has its own latent outcome as a regressor.")
+        if refers_to:
+            _refuse_copulas(reader, [specifications[i] for i in sorted(refers_to)])
         answer.append(replace(reader, refers_to=refers_to))
     return answer
+
+
+def _refuse_copulas(reader: Specification, referents: list[Specification]) -> None:
+    """latent() joins normal latent outcomes, which a type with a copula does not have."""
+    for member in (reader, *referents):
+        if member.equation._is_copula:
+            raise ValueError(
+                f"Equation {reader.name!r} has a latent() term, or is part of a cycle, but "
+                f"{member.name!r} is a {type(member.equation).__name__}, which takes no part in "
+                "those. Use observed outcomes as regressors, in one direction, or a type whose "
+                "error is normal."
+            )
 
 
 def _resolve_cycles(specifications: list[Specification]) -> list[Specification]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
@@ -16,26 +15,40 @@ from skcmp.equations._family import Dimension, Family, Limit
 
 STRUCTURES = ("unstructured", "exchangeable", "independent")
 
-_SHARED_PARAMETERS = """\
+_SHARED_PARAMETERS = {
+    "name": """\
 name : str, optional
-    The equation's name in ``params_``. By default, the outcome's.
+    The equation's name in ``params_``. By default, the outcome's.""",
+    "where": """\
 where : str, optional
     A pandas query over ``X`` and ``y`` that picks the rows to fit. It is false on a row where a
-    column that it reads is missing.
+    column that it reads is missing.""",
+    "offset": """\
 offset, exposure : str, optional
-    A column that is added to the index; of an exposure, its logarithm.
+    A column that is added to the index; of an exposure, its logarithm.""",
+    "truncation": """\
 truncation : tuple, optional
     ``(lower, upper)``, each a number, a column or None: only rows whose latent outcome lies
-    strictly inside were sampled. A missing value in a column is no limit.
+    strictly inside were sampled. A missing value in a column is no limit.""",
+    "random": """\
 random : dict, optional
-    Random effects by grouping column, highest level first: ``{"school": "1", "class": "1 + x"}``.
+    Random effects by grouping column, highest level first, such as
+    ``{"school": "1", "class": "1 + x"}``.""",
+    "random_covariance": """\
 random_covariance : str or dict, default="unstructured"
     "unstructured", "exchangeable" or "independent", for this equation's random effects, at all
-    levels or by grouping column.
+    levels or by grouping column.""",
+    "errors_by": """\
 errors_by : str or list of str, optional
-    Columns by whose levels this equation's correlations, and its sigma if free, differ.
+    Columns by whose levels this equation's correlations, and its sigma if free, differ.""",
+    "scale": """\
 scale : str, optional
-    The right side of a formula for the logarithm of the error's standard deviation."""
+    The right side of a formula for the logarithm of the error's standard deviation.""",
+}
+_COPULA = """\
+It is joined to other equations by a Gaussian copula: a positive rho means that both outcomes are
+high together. It takes no `truncation`, no `scale` and no ``latent()``, and `errors_by` applies to
+its correlations alone."""
 
 
 class FrozenMapping(Mapping[Any, Any]):
@@ -85,13 +98,21 @@ class Equation(ABC):
     _is_linear = False
     #: Whether the outcome is one of a list of labels; a `Mixed` one is known only after a fit.
     _has_labels = False
+    #: Whether it has a Gaussian copula, and so no normal latent outcome for latent() to read.
+    _is_copula = False
+    #: Shared keywords that the type refuses, and that its documentation therefore leaves out.
+    _options_not_taken: ClassVar[tuple[str, ...]] = ()
     #: How many columns the formula's left side may have.
     _outcome_counts: ClassVar[tuple[int, ...]] = (1,)
 
     def __init_subclass__(cls) -> None:
         if cls.__doc__ and "{shared}" in cls.__doc__:
-            shared = textwrap.dedent(_SHARED_PARAMETERS)
-            cls.__doc__ = inspect.cleandoc(cls.__doc__).replace("{shared}", shared)
+            described = _SHARED_PARAMETERS.items()
+            shared = [text for option, text in described if option not in cls._options_not_taken]
+            template = inspect.cleandoc(cls.__doc__)
+            cls.__doc__ = template.replace("{shared}", "\n".join(shared)).replace(
+                "{copula}", _COPULA
+            )
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -116,7 +137,7 @@ class Equation(ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _check_formula(self) -> None:
-        if len(self._outcomes) not in self._outcome_counts:
+        if len(split_formula(self.formula)[0]) not in self._outcome_counts:
             shape = "lo + hi ~ x" if self._outcome_counts == (2,) else "y ~ x"
             raise ValueError(
                 f"{type(self).__name__} takes a formula like {shape!r}, not {self.formula!r}."

@@ -12,7 +12,6 @@ from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import ndtri
 
 from skcmp._common import Floats, Integers, Mask
 from skcmp._data.column import Column
@@ -21,9 +20,6 @@ from skcmp._likelihood.bounds import Bounds, BoundsFunction
 from skcmp.equations._observation import BOX, Form, Observation
 
 Limit: TypeAlias = float | str | None
-
-#: A binary outcome's share of successes is kept this far from 0 and 1 for its starting value.
-_LEAST_SHARE = 1e-4
 
 
 class Support(Enum):
@@ -128,6 +124,8 @@ class Family(ABC):
 
     #: Whether the observed value is the latent one, clipped to `limits`.
     shows_latent = False
+    #: Whether predictions are about the latent variable, as the outcome has no one value.
+    latent_only = False
     #: Whether the likelihood is only a quasi-likelihood.
     quasi = False
     #: Whether the outcome's mean is the probability that its latent variable is positive.
@@ -141,6 +139,8 @@ class Family(ABC):
     is_copula = False
     #: Whether moving the locations together with the linear predictor changes nothing.
     origin_is_free = False
+    #: The outcome is never below this.
+    least = -np.inf
 
     @property
     def support(self) -> Support:
@@ -183,7 +183,7 @@ class Family(ABC):
 
     def observe_values(self, values: Floats, table: Table) -> Observation:
         """The observation, were the rows to have these numbers as their outcome."""
-        return self.observe(table.assign(*(Column(name, values) for name in self.columns)))
+        return self.observe(table.assign(*self.at_values(values)))
 
     def observe_range(self, lower: Floats, upper: Floats, table: Table) -> Observation:
         """The event ``lower < y <= upper``: of whole numbers, or else of the uncensored outcome."""
@@ -219,11 +219,14 @@ class Family(ABC):
         self, observation: Observation, weights: Floats, centre: float, spread: float
     ) -> Start:
         """Where a search begins. The index is added to a rough value of an outcome that has units,
-        whose mean is `centre` and whose standard deviation is `spread`."""
-        index = np.zeros(len(weights))
-        if observation.level is not None and not self.has_units:
-            index += ndtri(share_of_successes(observation.level, weights))
-        return Start(index, np.empty(0))
+        whose mean is `centre` and whose standard deviation is `spread`. A parameter that is a
+        spread is then set to that of the residuals."""
+        return Start(np.zeros(len(weights)), np.empty(0))
+
+    def boundaries(self, parameters: Floats) -> dict[int, str]:
+        """The parameters that have run to a limit at these natural values, by their place in
+        `parameters`, each with the rest of a sentence that begins with its name."""
+        return {}
 
     # And back, from latent values to data.
 
@@ -235,6 +238,18 @@ class Family(ABC):
         """The outcome's columns, were every row to have this label."""
         assert self.labels is not None
         return [Column.of_labels(self.columns[0], self.labels, np.full(n_rows, level))]
+
+    def at_values(self, values: Floats) -> list[Column]:
+        """The outcome's columns, were the rows to have these numbers."""
+        return [Column(name, values) for name in self.columns]
+
+    def mean(self, marginal: Marginal) -> Floats | None:
+        """The outcome's mean, where the marginal alone gives it in closed form."""
+        return None
+
+    def reach(self, marginal: Marginal) -> float:
+        """How many times as far out as usual the error must be followed to find the mean."""
+        return 1.0
 
     def possible(self, level: int, table: Table) -> Mask:
         """The rows that could have this label."""
@@ -256,11 +271,6 @@ class Family(ABC):
             "right-censored": right & ~left,
             "in an interval": ~(exact | left | right),
         }
-
-
-def share_of_successes(level: Integers, weights: Floats) -> float:
-    """The weighted mean of a binary outcome, strictly between 0 and 1."""
-    return float(np.clip(np.average(level, weights=weights), _LEAST_SHARE, 1 - _LEAST_SHARE))
 
 
 def read_limits(limits: tuple[Limit, Limit], table: Table) -> tuple[Floats, Floats]:

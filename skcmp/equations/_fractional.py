@@ -9,6 +9,7 @@ from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
 from skcmp.equations._family import Family, Marginal, read_limits
+from skcmp.equations._labels import outcome_numbers
 from skcmp.equations._observation import FRACTION, Observation
 
 
@@ -30,7 +31,7 @@ class FractionalFamily(Family):
 
 def read_share(column: Column) -> Floats:
     """The column's values, which must lie in [0, 1]."""
-    share = column.numbers()
+    share = outcome_numbers(column)
     if len(outside := share[(share < 0) | (share > 1)]):
         raise ValueError(
             f"The fractional outcome {column.name!r} must lie between 0 and 1, but has "

@@ -13,6 +13,8 @@ from skcmp.equations._observation import Observation
 
 
 class IntervalFamily(Family):
+    latent_only = True
+
     def observe(self, table: Table) -> Observation:
         return Observation.between(*read_interval(self.columns, table))
 

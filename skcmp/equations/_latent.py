@@ -14,6 +14,8 @@ from skcmp.equations._observation import BOX, Observation
 
 
 class LatentFamily(Family):
+    latent_only = True
+
     def observe(self, table: Table) -> Observation:
         return Observation.of_one_form(BOX, *read_limits((None, None), table))
 

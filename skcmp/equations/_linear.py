@@ -7,6 +7,7 @@ from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
 from skcmp.equations._family import Family, Marginal
+from skcmp.equations._labels import outcome_numbers
 from skcmp.equations._observation import EXACT, Observation
 
 
@@ -14,7 +15,7 @@ class LinearFamily(Family):
     shows_latent = True
 
     def observe(self, table: Table) -> Observation:
-        values = table[self.columns[0]].numbers()
+        values = outcome_numbers(table[self.columns[0]])
         return Observation.of_one_form(EXACT, values, values)
 
     def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:

@@ -11,8 +11,9 @@ from skcmp.equations._equation import Equation
 from skcmp.equations._family import Family, Marginal, read_limits
 from skcmp.equations._fractional import FractionalFamily, read_share
 from skcmp.equations._interval import read_interval
+from skcmp.equations._labels import ordered_labels, outcome_numbers
 from skcmp.equations._observation import BOX, CUTS, EXACT, FRACTION, Observation
-from skcmp.equations._ordered import FamilyWithCuts, OrderedFamily, ordered_labels
+from skcmp.equations._ordered import FamilyWithCuts, OrderedFamily
 from skcmp.equations._probit import learn_binary
 
 _CODES = _OUT, _EXACT, _LEFT, _RIGHT, _BINARY, _ORDERED, _INTERVAL, _SHARE = 0, 1, 2, 3, 4, 5, 7, 10
@@ -24,13 +25,15 @@ class MixedFamily(FamilyWithCuts):
     ordered_labels: np.ndarray
     quasi: bool
 
+    latent_only = True
+
     @property
     def n_cuts(self) -> int:
         return max(len(self.ordered_labels) - 1, 0)
 
     def observe(self, table: Table) -> Observation:
         code, column = table[self.indicator].numbers(), table[self.columns[0]]
-        values = column.numbers()
+        values = outcome_numbers(column)
         lower, upper = read_limits((None, None), table)
         lower = np.where(np.isin(code, (_EXACT, _RIGHT)), values, lower)
         upper = np.where(np.isin(code, (_EXACT, _LEFT)), values, upper)

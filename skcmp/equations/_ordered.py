@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from skcmp._common import Floats, Integers, check_limit, listing
+from skcmp._common import Floats, Integers
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp._likelihood.bounds import Bounds, BoundsFunction
@@ -20,6 +20,7 @@ from skcmp.equations._family import (
     Start,
     read_limits,
 )
+from skcmp.equations._labels import ordered_labels
 from skcmp.equations._observation import CUTS, Form, Observation
 
 
@@ -99,26 +100,6 @@ class OrderedFamily(FamilyWithCuts):
         assert self.labels is not None
         level = np.searchsorted(marginal.parameters, latent[0])
         return [Column.of_labels(self.columns[0], self.labels, level)]
-
-
-def ordered_labels(column: Column) -> np.ndarray:
-    """The labels in `column`, lowest first, if their order is beyond doubt."""
-    labels = column.distinct()
-    if column.labels is not None and column.kind != "ordered":
-        if labels.dtype.kind not in "biuf":
-            raise ValueError(
-                f"The ordered outcome {column.name!r} has the labels {listing(labels)}, in no "
-                "known order. Use numbers, or pandas.Categorical(..., categories, ordered=True)."
-            )
-        labels = np.sort(labels)
-    if len(labels) < 2:
-        raise ValueError(
-            f"The ordered outcome {column.name!r} has only one class, {listing(labels)}, on the "
-            "rows that its equation uses."
-        )
-    advice = f"Group the values of {column.name!r}, or use Linear."
-    check_limit("levels of one outcome", len(labels), advice)
-    return labels
 
 
 @dataclass(frozen=True, repr=False)

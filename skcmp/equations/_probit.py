@@ -4,14 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from skcmp._common import Floats, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import Dimension, Family, Marginal
+from skcmp.equations._family import Dimension, Family, Marginal, Start
 from skcmp.equations._observation import BOX, Observation
 
+#: The share of successes is kept this far from 0 and 1 for a starting value.
+_LEAST_SHARE = 1e-4
+#: The lower bound of each level, and the upper bound of the last.
 _EDGES = np.array([-np.inf, 0.0, np.inf])
 
 
@@ -26,12 +30,22 @@ class BinaryFamily(Family):
         level = table[self.columns[0]].encode(self.labels)
         return Observation.of_one_form(BOX, _EDGES[level], _EDGES[1:][level], level)
 
+    def start(
+        self, observation: Observation, weights: Floats, centre: float, spread: float
+    ) -> Start:
+        """The constant that gives the share of successes."""
+        share = np.average(np.asarray(observation.level), weights=weights)
+        score = ndtri(np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE))
+        return Start(np.full(len(weights), score), np.empty(0))
+
     def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         assert self.labels is not None
         return [Column.of_labels(self.columns[0], self.labels, (latent[0] > 0).astype(np.intp))]
 
 
-def learn_binary(column: Column, dimensions: tuple[Dimension]) -> BinaryFamily:
+def learn_binary(
+    column: Column, dimensions: tuple[Dimension], family: type[BinaryFamily] = BinaryFamily
+) -> BinaryFamily:
     """The outcome whose two labels are those in `column`."""
     labels = column.distinct()
     problem = f"The binary outcome {column.name!r} has"
@@ -56,7 +70,7 @@ def learn_binary(column: Column, dimensions: tuple[Dimension]) -> BinaryFamily:
             f"{problem} numbers as text, {listing(labels)}, whose order as text is the reverse. "
             "Use pandas.to_numeric."
         )
-    return BinaryFamily(columns=(column.name,), dimensions=dimensions, labels=labels)
+    return family(columns=(column.name,), dimensions=dimensions, labels=labels)
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,6 +9,7 @@ from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation, check_limits
 from skcmp.equations._family import Family, Limit, Marginal, read_limits
+from skcmp.equations._labels import outcome_numbers
 from skcmp.equations._observation import Observation
 
 
@@ -34,7 +35,7 @@ class CensoredFamily(Family):
 
     def observe(self, table: Table) -> Observation:
         left, right = self.limits(table)
-        values = table[self.columns[0]].numbers()
+        values = outcome_numbers(table[self.columns[0]])
         # A value that was stored at its limit in float32 may have been rounded to just inside it.
         names = [name for name in (*self.columns, *self.censoring) if isinstance(name, str)]
         stored = np.float32 if any(table[name].single for name in names) else np.float64
