@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcmp._common import Floats, Integers, Mask
 from skcmp._data.table import Table
-from skcmp._estimators.base import SystemEstimator
 from skcmp._estimators.reading import row_index
+from skcmp._estimators.tabulating import TabulatedEstimator
 from skcmp._model.sample import Sample
 from skcmp._options import random_generator
 from skcmp._postestimation.delta import Delta
@@ -24,7 +24,7 @@ from skcmp._prediction.simulation import simulate
 from skcmp._reporting.findings import Finding, announce
 
 
-class PredictingEstimator(SystemEstimator):
+class PredictingEstimator(TabulatedEstimator):
     __metadata_request__predict: ClassVar = dict.fromkeys(
         ["equation", "kind", "given", "bounds"], True
     )
