@@ -15,7 +15,7 @@ from skcmp._data.expression import Expression, quote, sum_of
 from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import Columns
-from skcmp._estimators.writing import default_features, only_outcome
+from skcmp._estimators.writing import default_features, formula, is_formula, only_outcome
 from skcmp.equations import Linear, OrderedProbit, Probit, Tobit
 from skcmp.equations._equation import Equation
 
@@ -157,7 +157,6 @@ class ExtendedProbit(Estimator):
 
     def _equations(self, columns: Columns) -> list[Equation]:
         check_flag("interact", self.interact)
-        check_flag("fit_intercept", self.fit_intercept)
         table, treatment = columns.table, self._treatment(columns.features)
         groups = []
         if self.random_effects is not None:
@@ -166,7 +165,7 @@ class ExtendedProbit(Estimator):
             raise ValueError("interact does not apply without a treatment.")
         outcome = self._main_outcome(columns.outcomes)
         main = _PotentialProbit(
-            f"{quote(outcome)} ~ {self._right_side(columns, treatment, groups)}",
+            formula(outcome, self._right_side(columns, treatment, groups), self.fit_intercept),
             treatment=treatment if self.interact else None,
             where=self._selected(table, outcome),
             errors_by=self._errors_by(table, treatment),
@@ -207,7 +206,7 @@ class ExtendedProbit(Estimator):
                 "features is required once there are other equations, so that instruments stay "
                 "out. Use [] for none."
             )
-        if isinstance(self.features, str) and self.features not in columns.features:
+        if is_formula(self.features, columns.features):
             exogenous = self.features
             mentioned = Expression.parse(exogenous, table, "features").columns
         else:
@@ -223,7 +222,7 @@ class ExtendedProbit(Estimator):
             for name, dummies in joining.items()
             if not (dummies and name in mentioned)
         ]
-        return " + ".join([exogenous, *terms]) + ("" if self.fit_intercept else " - 1")
+        return " + ".join([exogenous, *terms])
 
     def _selected(self, table: Table, outcome: str) -> str | None:
         """The query for the selected rows."""

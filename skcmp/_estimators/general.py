@@ -10,6 +10,7 @@ from sklearn.utils import ClassifierTags, RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from skcmp._common import Floats, listing
+from skcmp._data.expression import sum_of
 from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import Columns
@@ -184,7 +185,7 @@ class GeneralCMP(Estimator):
     def _equations(self, columns: Columns) -> Sequence[Equation]:
         equations: Sequence[Equation]
         if self.equations is None:
-            features = default_features(columns)
+            features = sum_of(default_features(columns))
             equations = [Linear(formula(name, features, True)) for name in columns.outcomes.names]
         else:
             equations = self._checked_equations()

@@ -18,7 +18,7 @@ from skcmp._estimation.results import Results
 from skcmp._estimators.base import Training
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import Columns
-from skcmp._estimators.writing import features_by_outcome, formula
+from skcmp._estimators.writing import right_sides_by_outcome, formula
 from skcmp._model.sample import Sample
 from skcmp._model.specification import Specification
 from skcmp._model.system import System
@@ -108,9 +108,10 @@ class HeckmanSelection(Estimator):
 
     Parameters
     ----------
-    outcome_features, selection_features : list or dict, optional
-        Names or positions of columns: one list for all outcomes, or a dict of lists by outcome.
-        By default, all of ``X``. Selection should have a column that the outcome has not.
+    outcome_features, selection_features : list, str or dict, optional
+        Names or positions of columns, or a formula's right side: one for all outcomes, or a dict
+        by outcome. By default, all of ``X``. Selection should have a column that the outcome has
+        not.
     outcome : {"linear", "probit", "ordered"}, default="linear"
         The type of the outcome. With "linear", this is a regressor.
     method : {"ml", "twostep"}, default="ml"
@@ -217,10 +218,10 @@ class HeckmanSelection(Estimator):
         n_outcomes = len(y.names) // 2
         self._check_options(n_outcomes)
         outcomes, switches = y.names[:n_outcomes], y.names[n_outcomes:]
-        explaining = features_by_outcome(
+        explaining = right_sides_by_outcome(
             self.outcome_features, "outcome_features", columns, outcomes
         )
-        selecting = features_by_outcome(
+        selecting = right_sides_by_outcome(
             self.selection_features, "selection_features", columns, outcomes
         )
         selections: list[Equation] = []

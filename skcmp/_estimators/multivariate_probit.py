@@ -13,7 +13,7 @@ from skcmp._common import Floats, check_limit
 from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import Columns, row_index
-from skcmp._estimators.writing import features_by_outcome, formula
+from skcmp._estimators.writing import right_sides_by_outcome, formula
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Variable
 from skcmp.equations import Probit
@@ -28,9 +28,9 @@ class MultivariateProbit(Estimator):
 
     Parameters
     ----------
-    features : list or dict, optional
-        Names or positions of columns: one list for all outcomes, or a dict of lists by outcome.
-        By default, all of ``X``.
+    features : list, str or dict, optional
+        Names or positions of columns, or a formula's right side: one for all outcomes, or a dict
+        by outcome, in which other outcomes make a recursive system. By default, all of ``X``.
     fit_intercept : bool, default=True
         Whether each equation has an intercept.
     {parameters}
@@ -86,10 +86,10 @@ class MultivariateProbit(Estimator):
 
     def _equations(self, columns: Columns) -> list[Probit]:
         outcomes = columns.outcomes.names
-        each = features_by_outcome(self.features, "features", columns, outcomes)
+        each = right_sides_by_outcome(self.features, "features", columns, outcomes)
         return [
-            Probit(formula(outcome, features, self.fit_intercept))
-            for outcome, features in zip(outcomes, each, strict=True)
+            Probit(formula(outcome, right_side, self.fit_intercept))
+            for outcome, right_side in zip(outcomes, each, strict=True)
         ]
 
     def _classified(self) -> list[Variable]:
