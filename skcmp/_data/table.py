@@ -142,7 +142,7 @@ class Table:
             if self.named and name not in self and re.search(r" [+*] |\w\(", name):
                 raise ValueError(
                     f"{option} needs the column {name!r}, which is not in the data. This option "
-                    "takes a list of columns; for a formula, use GeneralCMP."
+                    "takes a list of columns; where it takes a formula too, that is one string."
                 )
             self.require(name, option)
         _refuse_repeats(names, option)

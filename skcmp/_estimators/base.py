@@ -16,7 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skcmp._common import Floats, listing
-from skcmp._data.table import Table, read_features, read_targets, read_vector
+from skcmp._data.table import Table, check_aligned, read_features, read_targets, read_vector
 from skcmp._estimation.maximum_likelihood import maximum_likelihood
 from skcmp._estimation.results import Results, prediction_model
 from skcmp._estimation.vcov import VcovEstimator
@@ -176,8 +176,11 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None, strata: Any = None
     ) -> Training:
         options, features = Options.of(self), read_features(X)
-        arguments = (y, sample_weight, clusters, strata)
-        reserved = frozenset(name for given in arguments for name in column_names(given, features))
+        arguments = {"y": y, "sample_weight": sample_weight, "clusters": clusters, "strata": strata}
+        check_aligned(X=X, **arguments)
+        reserved = frozenset(
+            name for given in arguments.values() for name in column_names(given, features)
+        )
         in_y = self._read_training_y(y, features, reserved)
         columns = Columns(features, self._outcome_columns(features, in_y), reserved)
         weights = Weights(
@@ -306,6 +309,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
     def _read_data(self, X: Any, y: Any) -> Table:
         """X and y as the equations see them."""
         features = self._read_features(X)
+        check_aligned(X=X, y=y)
         return features.join(self._outcome_columns(features, self._read_y(y, features)))
 
     def _read_y(self, y: Any, features: Table) -> Table:
@@ -329,6 +333,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
 
     def _averaging_weights(self, X: Any, table: Table, sample_weight: Any) -> Floats | None:
         """The weights given; by default the column that the fit named, if X has it."""
+        check_aligned(X=X, sample_weight=sample_weight)
         column = self._inputs.weight_column
         if sample_weight is None and column in table:
             sample_weight = column

@@ -11,6 +11,7 @@ from sklearn.utils import ClassifierTags, Tags
 
 from skcmp._common import check_flag, listing
 from skcmp._data.column import Column
+from skcmp._data.condition import equals
 from skcmp._data.expression import Expression, quote, sum_of
 from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
@@ -259,7 +260,7 @@ def _successes(switch: Column, outcome: Column) -> str | None:
                 f"greater or later of its labels, but {outcome.name!r} varies only where it is "
                 f"{listing(labels[:1])}. Make {switch.name!r} True on the selected rows."
             )
-    return f"{quote(switch.name)} == {labels.tolist()[-1]!r}" if len(labels) else None
+    return equals(switch.name, labels[-1]) if len(labels) else None
 
 
 def _uncensored(selection: Tobit, table: Table) -> str:

@@ -18,7 +18,7 @@ from skcmp._estimation.results import Results
 from skcmp._estimators.base import Training
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import Columns
-from skcmp._estimators.writing import right_sides_by_outcome, formula
+from skcmp._estimators.writing import formula, right_sides_by_outcome
 from skcmp._model.sample import Sample
 from skcmp._model.specification import Specification
 from skcmp._model.system import System

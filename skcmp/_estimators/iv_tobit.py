@@ -15,7 +15,17 @@ from skcmp._estimation.results import Results
 from skcmp._estimators.base import Training
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import Columns
-from skcmp._estimators.writing import columns_by_term, default_features, formula, is_formula, only_outcome, parse_right_side, plus, right_side, written_terms
+from skcmp._estimators.writing import (
+    columns_of,
+    default_features,
+    formula,
+    is_formula,
+    only_outcome,
+    parse_right_side,
+    plus,
+    right_side,
+    written_terms,
+)
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._reporting.progress import Progress
 from skcmp._twostep.estimate import two_step
@@ -118,14 +128,10 @@ class IVTobit(Estimator):
         endogenous = self._endogenous(columns)
         instruments = self._instruments(columns, endogenous)
         features = self._features(columns, endogenous, instruments)
-        exogenous = " + ".join(
-            [
-                "1" if () in read_terms(features) else "0",
-                *written_terms(features, without=endogenous),
-                *written_terms(instruments),
-            ]
-        )
-        stages = [Linear(formula(name, exogenous, self.fit_intercept)) for name in endogenous]
+        intercept = "1" if () in read_terms(features) else "0"
+        exogenous = written_terms(features, without=endogenous) + written_terms(instruments)
+        first_stage = " + ".join([intercept, *exogenous])
+        stages = [Linear(formula(name, first_stage, self.fit_intercept)) for name in endogenous]
         return [*stages, self._tobit(outcome, plus(features.text, endogenous))]
 
     def _tobit(self, outcome: str, regressors: str) -> Tobit:
@@ -141,7 +147,7 @@ class IVTobit(Estimator):
         terms = [term for term in read_terms(expression) if term]
         if terms != [(expression.alias(name),) for name in expression.columns]:
             raise ValueError(
-                f"endogenous takes columns, each of which gets a first stage, not the terms "
+                "endogenous takes columns, each of which gets a first stage, not the terms "
                 f"{self.endogenous!r}. Write terms made from them in features, or add a "
                 "transformed column to X."
             )
@@ -168,7 +174,7 @@ class IVTobit(Estimator):
         """The outcome's right side, which need not have the endogenous columns yet."""
         if self.features is not None:
             text = right_side(self.features, "features", columns)
-        elif any(len(reads) > 1 for reads in columns_by_term(instruments)):
+        elif any(len(columns_of(term, instruments)) > 1 for term in read_terms(instruments)):
             raise ValueError(
                 f"A term of instruments={self.instruments!r} reads several columns, so it is "
                 "unclear which of them the outcome depends on. Name those in features."
@@ -205,7 +211,7 @@ class IVTobit(Estimator):
 def _require_plain(features: Expression, endogenous: list[str]) -> None:
     """Newey's estimator is for an outcome that is linear in the endogenous columns."""
     for name in set(endogenous) & set(features.columns):
-        reading = [term for term in read_terms(features) if name in features.reads(":".join(term))]
+        reading = [term for term in read_terms(features) if name in columns_of(term, features)]
         if set(reading) - {(features.alias(name),)}:
             raise ValueError(
                 f"With method='twostep', the endogenous {name!r} can enter only as itself, but "

@@ -13,7 +13,7 @@ from skcmp._common import Floats, check_limit
 from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import Columns, row_index
-from skcmp._estimators.writing import right_sides_by_outcome, formula
+from skcmp._estimators.writing import formula, right_sides_by_outcome
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Variable
 from skcmp.equations import Probit

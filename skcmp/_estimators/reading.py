@@ -98,7 +98,7 @@ def read_like_fit(X: Any, known: list[str], named: bool, estimator: str) -> Tabl
     """
     table = read_features(X)
     if table.named and named:
-        return table
+        return table if table.names == known else table.prefaced(_differences(table.names, known))
     if table.named and _uses_made_up_names(table.names, known):
         return table
     if len(table.names) != len(known):
@@ -125,7 +125,7 @@ def _uses_made_up_names(names: list[str], known: list[str]) -> bool:
     return len(shared) == len(known) if len(names) == len(known) else bool(shared)
 
 
-def name_differences(names: list[str], known: list[str]) -> str:
+def _differences(names: list[str], known: list[str]) -> str:
     """How X's names differ from the fit's, in scikit-learn's words; empty if none is absent."""
     unseen, absent = sorted(set(names) - set(known)), sorted(set(known) - set(names))
     if not absent:

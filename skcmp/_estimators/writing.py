@@ -7,7 +7,7 @@ from typing import Any
 
 from skcmp._common import check_flag, is_integer, listing
 from skcmp._data.expression import Expression, quote, sum_of
-from skcmp._data.formula import read_terms
+from skcmp._data.formula import Product, read_terms
 from skcmp._data.table import Table
 from skcmp._estimators.reading import Columns
 
@@ -46,9 +46,11 @@ def right_side(value: Any, option: str, columns: Columns) -> str:
     return sum_of(columns.features.resolve(value, option))
 
 
-def columns_by_term(expression: Expression) -> list[frozenset[str]]:
-    """The columns that each term reads, the intercept left out."""
-    return [expression.reads(":".join(term)) for term in read_terms(expression) if term]
+def columns_of(term: Product, expression: Expression) -> set[str]:
+    """The columns that one of the expression's terms reads."""
+    nodes = (node for code in term for node in ast.walk(ast.parse(code, mode="eval")))
+    names = (node.id for node in nodes if isinstance(node, ast.Name))
+    return {expression.column_of(name) for name in names if expression.is_alias(name)}
 
 
 def written_terms(expression: Expression, without: Collection[str] = ()) -> list[str]:
@@ -57,7 +59,7 @@ def written_terms(expression: Expression, without: Collection[str] = ()) -> list
     return [
         ":".join(quoted.restore(_as_factor(code)) for code in term)
         for term in read_terms(expression)
-        if term and not expression.reads(":".join(term)) & set(without)
+        if term and columns_of(term, expression).isdisjoint(without)
     ]
 
 

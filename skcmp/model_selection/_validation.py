@@ -9,7 +9,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 
 from skcmp._common import Floats
-from skcmp._data.table import Table, read_features, read_targets
+from skcmp._data.table import Table, check_aligned, read_features, read_targets
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import column_names, named_columns, read_row_values
 from skcmp._estimators.unwrapping import unwrap
@@ -47,6 +47,7 @@ def cross_val_proba(
     ndarray
         What ``predict_proba`` gives, each row from the fit that did not see it.
     """
+    check_aligned(X=X, y=y, groups=groups)
     folds = _folds(estimator, X, y, cv, groups)
     y_is_names = bool(column_names(y, read_features(X)))
     parts, labels = [], []

@@ -149,7 +149,7 @@ class TestLabels:
             ["c", "text"],
         ),
         (ExtendedProbit(["x"], treatment="z", interact=False), X, ["z", "limit"]),
-        (MultivariateProbit("x + z"), X, ["features", "GeneralCMP"]),
+        (MultivariateProbit(["x + z"]), X, ["features", "formula"]),
         (GeneralCMP([Linear("y ~ `log(w)`")]), X.assign(**{"log(v)": z}), ["nearest", "'log(v)'"]),
         (GeneralCMP(), pl.from_pandas(X).lazy(), ["collect"]),
     ],

@@ -1,12 +1,15 @@
 """How the estimators read their arguments: names of features, columns by name, nested options."""
 
+import re
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import skcmp
@@ -48,6 +51,36 @@ def test_a_frame_after_an_array_is_read_by_position_with_a_warning(names):
     made_up = pd.DataFrame(array, columns=["x0", "x1", "x2"])
     assert_allclose(fit.predict(made_up.iloc[:, ::-1]), IV.predict(IV_X), 1e-5)
     assert_allclose(fit.predict(made_up[["x2", "x1"]]), IV.predict(IV_X[["x", "z"]]), 1e-5)
+
+
+@pytest.mark.parametrize("model", [MultivariateProbit(), IVTobit(), ExtendedProbit(), GeneralCMP()])
+def test_absent_columns_are_reported_in_scikit_learns_words(model):
+    data = SURVEY[["x", "z", "region"]]
+    outcome = SURVEY.car if is_classifier(model) else SURVEY.hours
+    fit, peer = clone(model).fit(data, outcome), LinearRegression().fit(data, outcome)
+    for other in (data[["x"]], data.add_prefix("old_")):
+        with pytest.raises(ValueError, match="feature names should match") as expected:
+            peer.predict(other)
+        for method in (fit.predict, fit.margins, partial(fit.score, y=outcome)):
+            with pytest.raises(ValueError, match=re.escape(str(expected.value))):
+                method(other)
+
+
+def test_a_frames_columns_are_found_by_name():
+    assert_array_equal(IV.predict(IV_X.iloc[:, ::-1].assign(note="")), IV.predict(IV_X))
+
+
+@pytest.mark.parametrize("shuffled", ["y", "sample_weight", "clusters", "strata"])
+def test_one_index_in_two_orders_is_reported(shuffled):
+    columns = {"y": "car", "sample_weight": "weight", "clusters": "village", "strata": "region"}
+    given = {role: SURVEY[name] for role, name in columns.items()}
+    given[shuffled] = given[shuffled][::-1]
+    model, slip = MultivariateProbit(weight_type="probability"), f"X and {shuffled} have the same"
+    with pytest.warns(UserWarning, match=slip):
+        model.fit(X, **given)
+    if shuffled in ("y", "sample_weight"):
+        with pytest.warns(UserWarning, match=slip):
+            model.score(X, given["y"], given["sample_weight"])
 
 
 @pytest.mark.parametrize("name", ["W", "w ", "income"])
@@ -188,6 +221,22 @@ def test_a_discrete_outcome_in_a_linear_heckman_model_warns(outcome, advice):
 def test_labels_in_a_linear_heckman_model_are_refused(outcome, advice):
     with pytest.raises(ValueError, match=f"outcome='{advice}'"):
         HeckmanSelection(["x"]).fit(X, pd.Series(outcome).where(y.notna()))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.interval_range(0, 1, 2),
+        pd.to_datetime(["2020-01-01", "2021-06-30"]),
+        ["won't say", 'it\'s "fine"'],
+        np.float32([0.1, 0.7]),
+    ],
+)
+def test_a_selection_column_may_have_any_labels(labels):
+    model = ExtendedProbit(["x"], selection=Probit("answered ~ x + z"))
+    answered, outcome = pd.Categorical.from_codes(y.notna() * 1, labels), SURVEY.car * 1
+    fit = clone(model).fit(X.assign(answered=answered), outcome)
+    assert_same_fit(fit, model.fit(X, outcome.where(y.notna())))
 
 
 def test_value_labels_that_select_the_wrong_rows_are_explained():

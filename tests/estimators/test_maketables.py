@@ -8,7 +8,7 @@ from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, MultivariateProb
 from skcmp.datasets import load_mroz
 from skcmp.equations import Probit
 
-WOMEN = load_mroz().assign(kids=lambda data: data.kidslt6.clip(upper=2))
+WOMEN = load_mroz().assign(kids=lambda data: data.kidslt6.clip(upper=1))
 WAGE, WORK = "educ + exper", "educ + exper + age + C(kids)"
 
 
@@ -47,7 +47,7 @@ def test_several_outcomes_and_potential_outcomes_keep_their_names():
     treated = ExtendedProbit("C(kids)", treatment="city").fit(WOMEN, "inlf")
     table = cells([pair, treated], model_stats=["n_clusters", "se_type"])
     assert table.columns.get_level_values(0).tolist() == ["inlf, city", "inlf"]
-    assert {"inlf.educ", "city.educ", "rho.inlf.city", "inlf(1).C(kids)=2"} <= set(table.index)
+    assert {"inlf.educ", "city.educ", "rho.inlf.city", "inlf(1).C(kids)=1"} <= set(table.index)
     assert table.loc["Clusters"].tolist() == [str(WOMEN.age.nunique()), "-"]
     assert table.loc["S.E. type"].tolist() == ["cluster", "oim"]
 
