@@ -11,6 +11,7 @@ from skcmp._common import Floats, check_choice, listing
 from skcmp._data.expression import Expression, sum_of
 from skcmp._data.formula import read_terms
 from skcmp._data.table import Table
+from skcmp._diagnostics.sample_checks import doubt_censoring_at_zero
 from skcmp._estimation.results import Results
 from skcmp._estimators.base import Training
 from skcmp._estimators.inferring import Estimator
@@ -26,7 +27,10 @@ from skcmp._estimators.writing import (
     right_side,
     written_terms,
 )
+from skcmp._model.sample import Sample
+from skcmp._model.system import System
 from skcmp._prediction.distribution import LatentDistribution
+from skcmp._reporting.findings import Finding
 from skcmp._reporting.progress import Progress
 from skcmp._twostep.estimate import two_step
 from skcmp._twostep.method import refuse_options
@@ -198,6 +202,9 @@ class IVTobit(Estimator):
         conditional = self._tobit(main.outcomes[0], plus(stages[0].right_sides[0].text, endogenous))
         method = Newey(training.system, training.sample, options, conditional)
         return two_step(method, options, training.vcov, getattr(self, "_results", None), progress)
+
+    def _remarks(self, system: System, sample: Sample) -> list[Finding]:
+        return doubt_censoring_at_zero(system, sample, len(system.components) - 1)
 
     def _default_proba(self, table: Table, given: Any) -> Floats:
         main = self._model.system.specifications[-1]

@@ -58,7 +58,8 @@ class TabulatedEstimator(SystemEstimator):
 
     def __maketables_stat__(self, key: str) -> Any:
         if key == "n_clusters":
-            return self._results.n_clusters
+            counts = self._results.survey.n_clusters if self._results.survey else ()
+            return " and ".join(f"{count:,}" for count in counts) or None
         return getattr(self, _STATISTICS[key], None) if key in _STATISTICS else None
 
 
