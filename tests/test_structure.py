@@ -49,7 +49,8 @@ ATTRIBUTES = (
     "random_effects_ simulation_se_"
 )
 SHARED_OPTIONS = (
-    "n_draws integration sequence antithetic random_state cov_type weight_type constraints "
+    "n_draws integration sequence antithetic random_state cov_type small_sample replicate_scale "
+    "weight_type constraints "
     "covariance alpha start warm_start max_iter tol missing handle_unknown n_jobs engine verbose"
 )
 PARTICULAR_OPTIONS = {

@@ -18,6 +18,12 @@ cov_type : str or None, default="auto"
     "oim", "opg", "robust", "cluster", "bootstrap" (400 replicates), "jackknife", or None to skip.
     "auto" is "cluster" given clusters or strata, "robust" under probability weights or a
     quasi-likelihood, and otherwise "oim".
+small_sample : bool, default=False
+    If true, intervals and tests use t and F. Their degrees of freedom are the clusters less the
+    strata, or the replicates less one.
+replicate_scale : float or array, optional
+    What multiplies each replicate's squared distance from the estimate: a number, or one for each
+    column of ``replicate_weights``, which require it.
 weight_type : {"frequency", "probability", "analytic", "importance"}, default="frequency"
     What ``sample_weight`` means, as in Stata.
 constraints : list of str, optional

@@ -97,6 +97,8 @@ class ExtendedProbit(Estimator):
         antithetic: bool = False,
         random_state: Any = 0,
         cov_type: str | None = "auto",
+        small_sample: bool = False,
+        replicate_scale: Any = None,
         weight_type: str = "frequency",
         constraints: Any = None,
         covariance: Any = "unstructured",

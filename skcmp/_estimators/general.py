@@ -91,6 +91,8 @@ class GeneralCMP(Estimator):
         antithetic: bool = False,
         random_state: Any = 0,
         cov_type: str | None = "auto",
+        small_sample: bool = False,
+        replicate_scale: Any = None,
         weight_type: str = "frequency",
         constraints: Any = None,
         covariance: Any = "unstructured",

@@ -196,7 +196,7 @@ def test_level_weights_count_in_the_score_as_repeated_groups():
 
 
 def test_the_default_limit_does_not_censor_negative_outcomes_silently():
-    capped = (X.x + NOISE[0]).clip(upper=1)
+    capped = (X.x + NOISE[0]).clip(upper=1).rename("y")
     with pytest.warns(UserWarning, match=f"negative on {sum(capped < 0)} rows.*left=None"):
         IVTobit(right=1).fit(X, capped)
     assert IVTobit(left=None, right=1).fit(X, capped).coef_[0] == pytest.approx(1, abs=0.15)
