@@ -15,9 +15,9 @@ from skcmp._postestimation.tables import parameter_table
 class Summary:
     """The results of a fit, which print as text in a terminal and as HTML in a notebook."""
 
-    def __init__(self, title: str, results: Results) -> None:
-        self._content = describe(title, results)
-        self._frame = parameter_table(results.reported)
+    def __init__(self, title: str, results: Results, alpha: float = 0.05) -> None:
+        self._frame = parameter_table(results.reported, alpha)
+        self._content = describe(title, results, alpha)
 
     def to_frame(self) -> pd.DataFrame:
         """The estimates at full precision.
@@ -25,8 +25,8 @@ class Summary:
         Returns
         -------
         DataFrame
-            ``estimate``, ``std_err``, ``z``, ``p_value``, ``ci_lower`` and ``ci_upper`` (95%),
-            indexed like ``params_``. A flagged parameter has only its estimate.
+            ``estimate``, ``std_err``, ``z``, ``p_value``, ``ci_lower`` and ``ci_upper``, indexed
+            like ``params_``. A flagged parameter has only its estimate.
         """
         return self._frame.copy()
 

@@ -12,25 +12,37 @@ from skcmp._postestimation.summary.standard_tests import StandardTest, standard_
 
 
 class Content(NamedTuple):
-    """`alert` stands above everything else, and is empty for a fit that converged."""
+    """`alert` stands above everything else, and is empty for a fit that converged.
+
+    `coverage` is that of the intervals, such as "95%". Under `small_sample`, the statistics are t
+    and F in place of z and chi-squared.
+    """
 
     title: str
     alert: str
+    coverage: str
+    small_sample: bool
     facts: dict[str, str]
     panels: list[Panel]
     tests: list[StandardTest]
     warnings: list[str]
     notes: list[str]
 
+    @property
+    def statistic(self) -> str:
+        return "t" if self.small_sample else "z"
 
-def describe(title: str, results: Results) -> Content:
+
+def describe(title: str, results: Results, alpha: float) -> Content:
     restrictions = Restrictions.of(results)
     remarks = [finding.message for finding in results.findings if finding.category is None]
     return Content(
         title=f"{title}: {results.method}",
         alert="" if results.converged else "NOT CONVERGED: these are not the model's estimates.",
+        coverage=f"{100 * (1 - alpha):.10g}%",
+        small_sample=results.options.small_sample,
         facts=facts_of(results),
-        panels=panels_of(results, restrictions),
+        panels=panels_of(results, restrictions, alpha),
         tests=standard_tests(results, restrictions),
         warnings=[finding.message for finding in results.findings if finding.category is not None],
         notes=[*_notes(results, restrictions), *remarks],

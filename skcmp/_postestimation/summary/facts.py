@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 from skcmp._estimation.results import Results
@@ -28,6 +29,7 @@ def facts_of(results: Results) -> dict[str, str]:
         "Ridge penalty": f"alpha = {results.options.alpha:g}" if results.options.alpha else "",
         "Covariance": _structure(results),
         "Standard errors": _standard_errors(results),
+        "Degrees of freedom": count(df) if math.isfinite(df := results.reported.df) else "",
         **_integration(results),
         "Converged": _convergence(results),
     }

@@ -3,6 +3,8 @@
 import math
 
 _SIGNIFICANT_DIGITS = 7
+#: Beyond these, a number or a statistic would not fit its column without an exponent.
+_SMALLEST_PLAIN, _LARGEST_PLAIN, _LARGEST_STATISTIC = 1e-4, 1e9, 1e5
 
 
 def number(value: float) -> str:
@@ -11,7 +13,7 @@ def number(value: float) -> str:
         return ""
     if value == 0:
         return "0"
-    if not 1e-4 <= abs(value) < 1e9:
+    if not _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
         return f"{value:.3e}"
     whole_digits = len(str(int(abs(value))))
     return f"{value:.{max(_SIGNIFICANT_DIGITS - whole_digits, 0)}f}"
@@ -20,7 +22,7 @@ def number(value: float) -> str:
 def statistic(value: float) -> str:
     if math.isnan(value):
         return ""
-    return f"{value:.2f}" if abs(value) < 1e5 else f"{value:.1e}"
+    return f"{value:.2f}" if abs(value) < _LARGEST_STATISTIC else f"{value:.1e}"
 
 
 def p_value(value: float) -> str:

@@ -54,8 +54,10 @@ def _facts(content: Content) -> Iterator[str]:
 
 def _table(content: Content) -> Iterator[str]:
     yield '<table class="estimates ruled">'
-    titles = _cells(("", "Estimate", "Std. err.", "z", "P>|z|"), "th")
-    yield f'<thead><tr>{titles}<th colspan="2">[95% conf. interval]</th></tr></thead>'
+    letter = content.statistic
+    titles = _cells(("", "Estimate", "Std. err.", letter, f"P>|{letter}|"), "th")
+    interval = f'<th colspan="2">[{content.coverage} conf. interval]</th>'
+    yield f"<thead><tr>{titles}{interval}</tr></thead>"
     for panel in content.panels:
         heading = f'{escape(panel.heading)} <span class="detail">{escape(panel.detail)}</span>'
         yield f'<tbody><tr class="block"><th class="words" colspan="7">{heading}</th></tr>'
@@ -70,7 +72,8 @@ def _tests(content: Content) -> Iterator[str]:
     if not content.tests:
         return
     yield '<table class="tests ruled">'
-    yield f"<thead><tr>{_cells(('Wald tests', 'χ²', 'df', 'p'), 'th')}</tr></thead>"
+    titles = _cells(("Wald tests", "F" if content.small_sample else "χ²", "df", "p"), "th")
+    yield f"<thead><tr>{titles}</tr></thead>"
     for test in content.tests:
         yield _row(test.hypothesis, _words(test.remark, 3) if test.remark else _cells(test.result))
     yield "</table>"

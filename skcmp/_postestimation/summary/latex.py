@@ -44,7 +44,8 @@ def as_latex(content: Content) -> str:
 
 def _table(content: Content) -> Iterator[str]:
     yield r"\midrule"
-    yield r" & Estimate & Std.\ err. & $z$ & $p$ & \multicolumn{2}{r@{}}{95\% conf.\ interval} \\"
+    interval = rf"\multicolumn{{2}}{{r@{{}}}}{{{_escape(content.coverage)} conf.\ interval}}"
+    yield rf" & Estimate & Std.\ err. & ${content.statistic}$ & $p$ & {interval} \\"
     for number, panel in enumerate(content.panels):
         yield r"\addlinespace" if number else r"\midrule"
         detail = f" ({_escape(panel.detail)})" if panel.detail else ""
@@ -58,7 +59,8 @@ def _tests(content: Content) -> Iterator[str]:
     if not content.tests:
         return
     yield r"\midrule"
-    yield rf"\multicolumn{{4}}{{@{{}}l}}{{{_bold('Wald tests')}}} & $\chi^2$ & df & $p$ \\"
+    statistic = "F" if content.small_sample else r"\chi^2"
+    yield rf"\multicolumn{{4}}{{@{{}}l}}{{{_bold('Wald tests')}}} & ${statistic}$ & df & $p$ \\"
     for test in content.tests:
         rest = _words(test.remark, 3) if test.remark else _numbers(test.result)
         yield rf"\multicolumn{{4}}{{@{{}}l}}{{\quad {_escape(test.hypothesis)}}} & {rest} \\"

@@ -38,8 +38,8 @@ class Panel(NamedTuple):
     rows: list[Row]
 
 
-def panels_of(results: Results, restrictions: Restrictions) -> list[Panel]:
-    system, unplaced = results.system, _rows(results, restrictions)
+def panels_of(results: Results, restrictions: Restrictions, alpha: float) -> list[Panel]:
+    system, unplaced = results.system, _rows(results, restrictions, alpha)
     equations, levels = [], []
     for component, counts in zip(system.components, results.facts.counts, strict=True):
         rows = [unplaced.pop(name) for name in _names_in(component, results)]
@@ -52,7 +52,7 @@ def panels_of(results: Results, restrictions: Restrictions) -> list[Panel]:
         groups = formatting.count(results.facts.n_groups[level.column], "group")
         rows = [unplaced.pop(name) for name in names]
         levels.append(Panel(f"Random effects by {level.column}", groups, rows))
-    errors = [*unplaced.values(), *_lambdas(results, restrictions)]
+    errors = [*unplaced.values(), *_lambdas(results, restrictions, alpha)]
     return equations + ([Panel("Errors", "", errors)] if errors else []) + levels
 
 
@@ -98,9 +98,9 @@ def _row_counts(counts: dict[str, float]) -> list[str]:
     return [f"{total}: {kinds}" if kinds else total, *outside]
 
 
-def _rows(results: Results, restrictions: Restrictions) -> dict[str, Row]:
+def _rows(results: Results, restrictions: Restrictions, alpha: float) -> dict[str, Row]:
     reported, rows = results.reported, {}
-    table = parameter_table(reported)
+    table = parameter_table(reported, alpha)
     for name, kind in zip(reported.layout.names, reported.layout.kinds, strict=True):
         label = f"{name} {TIED_MARK}" if name in restrictions.tied else name
         remark = _FIXED if name in restrictions.fixed else reported.flags.get(name, "")
@@ -122,7 +122,7 @@ def _row(label: str, values: pd.Series, remark: str, tested: bool) -> Row:
     return Row(label, estimate, inference)
 
 
-def _lambdas(results: Results, restrictions: Restrictions) -> Iterator[Row]:
+def _lambdas(results: Results, restrictions: Restrictions, alpha: float) -> Iterator[Row]:
     """lambda = rho * sigma, whose gradient by (rho, sigma) is (sigma, rho)."""
     if results.is_two_step:
         return
@@ -132,7 +132,9 @@ def _lambdas(results: Results, restrictions: Restrictions) -> Iterator[Row]:
         rho, sigma = reported.values[positions]
         gradient = np.array([sigma, rho])
         variance = np.maximum(gradient @ cov[np.ix_(positions, positions)] @ gradient, 0)
-        table = estimate_table(np.array([rho * sigma]), np.sqrt([variance]), pd.Index([label]))
+        table = estimate_table(
+            np.array([rho * sigma]), np.sqrt([variance]), pd.Index([label]), alpha
+        )
         names = [reported.layout.names[k] for k in positions]
         fixed = restrictions.fixed.issuperset(names[:1] if rho == 0 else names)
         flag = next((reported.flags[name] for name in names if name in reported.flags), "")

@@ -71,7 +71,8 @@ def _slopes(results: Results) -> Iterator[tuple[str, list[str]]]:
 
 
 def _correlations(results: Results, restrictions: Restrictions) -> Iterator[tuple[str, list[str]]]:
-    """Those within one choice are left out: their zero depends on the normalisation."""
+    """Those within one choice are left out: their zero depends on the normalisation. So are a
+    factor's loadings, which are not identified at zero."""
     system, reported = results.system, results.reported
     if lambdas := list(compress(reported.layout.names, reported.layout.of_kind("lambda"))):
         yield "No selection (lambda = 0)", lambdas
@@ -81,7 +82,8 @@ def _correlations(results: Results, restrictions: Restrictions) -> Iterator[tupl
         groups[_relation(system, first, second)] += _names_between(system, first, second)
     if groups[""] or all(groups[relation] for relation in ("No selection", "Exogeneity")):
         groups["Independent equations"] = [name for names in groups.values() for name in names]
-    values = dict(zip(reported.layout.names, reported.values, strict=True))
+    pairs = zip(reported.layout.names, reported.values, strict=True)
+    values = dict(compress(pairs, reported.layout.of_kind(*CORRELATIONS)))
     for relation, names in groups.items():
         excluded = any(values.get(name) for name in restrictions.fixed.intersection(names))
         if relation and values.keys() >= set(names) and not excluded:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from skcmp._postestimation.summary.content import Content
 
+#: In characters: of the estimate and the five columns after it, and of a test's three columns.
 _WIDTHS = (13, 12, 9, 8, 12, 12)
 _TEST_WIDTHS = (12, 9, 8)
 _LEAST_LABEL_WIDTH = 22
@@ -34,8 +35,9 @@ def _facts(content: Content, width: int) -> Iterator[str]:
 def _table(content: Content, label_width: int) -> Iterator[str]:
     width = label_width + sum(_WIDTHS)
     yield "-" * width
-    titles = _aligned(("Estimate", "Std. err.", "z", "P>|z|"), _WIDTHS[:4])
-    yield " " * label_width + titles + "[95% conf. interval]".rjust(sum(_WIDTHS[4:]))
+    letter, interval = content.statistic, f"[{content.coverage} conf. interval]"
+    titles = _aligned(("Estimate", "Std. err.", letter, f"P>|{letter}|"), _WIDTHS[:4])
+    yield " " * label_width + titles + interval.rjust(sum(_WIDTHS[4:]))
     for number, panel in enumerate(content.panels):
         yield "" if number else "-" * width
         yield from _wrap(panel.heading + (f" ({panel.detail})" if panel.detail else ""), width, 4)
@@ -52,7 +54,8 @@ def _tests(content: Content, width: int) -> Iterator[str]:
     hypotheses = [f"  {_printable(test.hypothesis)}" for test in content.tests]
     label_width = max(map(len, hypotheses))
     yield "-" * width
-    yield "Wald tests".ljust(label_width) + _aligned(("chi2", "df", "p"), _TEST_WIDTHS)
+    titles = ("F" if content.small_sample else "chi2", "df", "p")
+    yield "Wald tests".ljust(label_width) + _aligned(titles, _TEST_WIDTHS)
     for hypothesis, test in zip(hypotheses, content.tests, strict=True):
         result = f"   {test.remark}" if test.remark else _aligned(test.result, _TEST_WIDTHS)
         yield hypothesis.ljust(label_width) + result
