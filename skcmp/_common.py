@@ -1,8 +1,9 @@
-"""Array types, stated limits and the wording that error messages share."""
+"""Array types, stated limits, a lock and the wording that error messages share."""
 
 import difflib
 import math
 import numbers
+import threading
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -13,6 +14,10 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[Any]
 Integers: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
+
+#: pandas swaps the process's warning filters while it converts some types. Two threads that did so
+#: at once would leave the wrong filters behind, so conversions take turns.
+PANDAS_LOCK = threading.RLock()
 
 LIMITS = {
     "equations": 100,
@@ -64,9 +69,16 @@ def label_text(label: Any) -> str:
 
 def listing(values: Iterable[Any], most: int = 8) -> str:
     """The first `most` values, quoted where they are text."""
-    items = [repr(str(value)) if isinstance(value, str) else label_text(value) for value in values]
+    items = [repr(str(value)) if isinstance(value, str) else _value_text(value) for value in values]
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+def _value_text(value: Any) -> str:
+    """A date without the zeros of its unit."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return label_text(value)
 
 
 def nearest(name: str, known: Iterable[str], noun: str = "names") -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from skcmp._common import Floats, Integers, Mask, check_limit, listing
+from skcmp._common import PANDAS_LOCK, Floats, Integers, Mask, check_limit, listing
 from skcmp._data import misread
 from skcmp._data.levels import level_positions
 
@@ -135,9 +135,10 @@ class Column:
         if self.labels is None:
             whole = self.kind != "number" and not self.missing.any()
             return self.values.astype(_NUMBER_TYPES[self.kind]) if whole else self.values
-        if self.kind == "ordered":
-            return pd.Categorical.from_codes(self.codes(), self.labels, ordered=True)
-        return pd.api.extensions.take(self.labels, self.codes(), allow_fill=True)
+        with PANDAS_LOCK:
+            if self.kind == "ordered":
+                return pd.Categorical.from_codes(self.codes(), self.labels, ordered=True)
+            return pd.api.extensions.take(self.labels, self.codes(), allow_fill=True)
 
 
 def content_of(values: Any) -> str:
@@ -147,6 +148,11 @@ def content_of(values: Any) -> str:
 
 def read_column(name: str, data: Any) -> Column:
     """Convert a 1-D array or a pandas or polars Series, without changing it."""
+    with PANDAS_LOCK:
+        return _convert(name, data)
+
+
+def _convert(name: str, data: Any) -> Column:
     if hasattr(getattr(data, "type", None), "ordered"):  # An Arrow dictionary.
         data = data.to_pandas()
     elif hasattr(getattr(getattr(data, "dtype", None), "pyarrow_dtype", None), "ordered"):
@@ -155,7 +161,8 @@ def read_column(name: str, data: Any) -> Column:
         data = _from_polars(data) if hasattr(data, "to_list") else np.asarray(data)
     dtype = data.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return _categorical(name, data.array)
+        kind = "ordered" if dtype.ordered else "category"
+        return _coded(name, data.array.codes, dtype.categories.to_numpy(), kind)
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported, and column {name!r} is complex.")
     if dtype.kind in "biuf":
@@ -163,15 +170,6 @@ def read_column(name: str, data: Any) -> Column:
     if dtype.kind in "mM":
         return _factorised(name, pd.Series(data), "date")
     return _from_objects(name, pd.Series(np.asarray(data, dtype=object), dtype=object))
-
-
-def _categorical(name: str, data: Any) -> Column:
-    if data.categories.dtype == object:
-        marks = [label for label in data.categories if isinstance(label, StataMissingValue)]
-        kept = [label for label in data.categories if not isinstance(label, StataMissingValue)]
-        data = data.set_categories(kept) if marks else data
-    kind = "ordered" if data.ordered else "category"
-    return _coded(name, data.codes, data.categories.to_numpy(), kind)
 
 
 def _from_polars(data: Any) -> Any:

@@ -13,7 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from skcmp._data.functions import FUNCTIONS, PANDAS_LOCK
+from skcmp._common import PANDAS_LOCK
+from skcmp._data.functions import FUNCTIONS
 from skcmp._data.table import Table
 
 ORDERINGS = ("<", "<=", ">", ">=")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from skcmp._common import Floats, listing
+from skcmp._common import PANDAS_LOCK, Floats, listing
 from skcmp._data import misread
 from skcmp._data.column import Column, read_column
 from skcmp._data.computation import (
@@ -22,7 +22,6 @@ from skcmp._data.computation import (
     columns_read,
     explained,
 )
-from skcmp._data.functions import PANDAS_LOCK
 from skcmp._data.levels import canonical, match_level
 from skcmp._data.table import Table
 from skcmp._data.translation import Translator
@@ -60,8 +59,7 @@ class Factor:
             return table[self.node.column]
         with explained(f"the term {self.name!r}"):
             values = np.asarray(self.node.evaluate(table, anchored=True))
-            with PANDAS_LOCK:
-                return read_column(self.name, np.broadcast_to(values, table.n_rows))
+            return read_column(self.name, np.broadcast_to(values, table.n_rows))
 
     def columns(self, table: Table) -> Callable[[Selector], Floats]:
         """A function that gives any of its columns, with NaN where it has no value."""

@@ -7,7 +7,6 @@ is not listed here is refused, whatever the data.
 from __future__ import annotations
 
 import operator
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,12 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcmp._common import Mask
+from skcmp._common import PANDAS_LOCK, Mask
 from skcmp._data import transforms
-
-#: Some of pandas' methods swap the process's warning filters while they run, which loses the
-#: filters if two threads do it at once.
-PANDAS_LOCK = threading.RLock()
 
 #: Functions and methods that reduce a column to a number, which is learned at the fit.
 SUMMARIES = frozenset(
@@ -282,3 +277,5 @@ _TRANSFORMS = {
 
 #: By the name that is written. A method's begins with a dot, and its object comes first.
 FUNCTIONS = _ufuncs() | _OPERATORS | _NUMPY | _METHODS | _TRANSFORMS
+#: Those whose arguments need not be numbers.
+LABEL_FUNCTIONS = {"np.where", "hashed", *_METHODS} - {".abs", ".round", ".clip"}

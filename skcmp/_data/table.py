@@ -13,7 +13,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcmp._common import Integers, Mask, check_limit, is_integer, label_text, listing, nearest
+from skcmp._common import (
+    PANDAS_LOCK,
+    Integers,
+    Mask,
+    check_limit,
+    is_integer,
+    label_text,
+    listing,
+    nearest,
+)
 from skcmp._data.column import Column, read_column
 from skcmp._reporting.findings import Finding, announce
 
@@ -236,7 +245,8 @@ def _table(
 
 
 def _read(name: str, column: Callable[[], Any]) -> Column:
-    return read_column(name, column())
+    with PANDAS_LOCK:
+        return read_column(name, column())
 
 
 def _split(data: Any, role: str) -> tuple[list[str] | None, list[Callable[[], Any]], int]:
@@ -275,7 +285,7 @@ def _dense(data: Any, role: str) -> np.ndarray:
         "cells of a sparse matrix",
         math.prod(data.shape),
         f"{role} has shape {data.shape}, and skcmp would have to make it dense. Use fewer rows or "
-        "columns, as with OneHotEncoder(min_frequency=...).",
+        f"columns, as with OneHotEncoder(min_frequency=...), or pass {role}.toarray() if it fits.",
     )
     return data.toarray(order="F")
 

@@ -15,10 +15,11 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from skcmp._common import PANDAS_LOCK
 from skcmp._data.comparisons import Comparisons
 from skcmp._data.computation import Application, Constant, Labels, Node, Numbers, Rank
 from skcmp._data.expression import Expression
-from skcmp._data.functions import FUNCTIONS, PANDAS_LOCK, SUMMARIES
+from skcmp._data.functions import FUNCTIONS, LABEL_FUNCTIONS, SUMMARIES
 from skcmp._data.table import Table
 from skcmp._data.transforms import SPLINES
 
@@ -172,7 +173,10 @@ class Translator:
         named = {str(keyword.arg): self.translate(keyword.value) for keyword in keywords}
         if name in REWRITTEN or name in _COMPARISONS:
             return self._rewrite(name, syntax, positional, named)
-        function, node = FUNCTIONS[name], Application(name, positional, named)
+        function = FUNCTIONS[name]
+        if name not in LABEL_FUNCTIONS:
+            positional = tuple(map(self._numeric, positional))
+        node = Application(name, positional, named)
         for place, argument in (*enumerate(positional), *named.items()):
             if function.subject not in (None, place):
                 acceptable = isinstance(argument, Constant)
@@ -184,6 +188,13 @@ class Translator:
             self.comparisons.doubt_missing(self.expression.restore(ast.unparse(arguments[0])))
         if function.learns:
             node.evaluate(self.complete)
+        return node
+
+    def _numeric(self, node: Node) -> Node:
+        """Arithmetic on labels is an error that says how to get numbers. Dates have their own."""
+        if isinstance(node, Labels) and self.table[node.column].content in ("text", "labels"):
+            self.complete[node.column].numbers()
+            return Numbers(node.column)
         return node
 
     def _rewrite(
