@@ -40,6 +40,7 @@ nav:
       - two-step.md
   - Using a model:
       - data.md
+      - formulas.md
       - scikit-learn.md
       - predictions.md
       - effects.md

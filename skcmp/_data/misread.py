@@ -130,7 +130,7 @@ def _refuse_dates_and_numbers_as_text(column: Column) -> None:
     if column.kind == "date" or any(_DATE_AS_TEXT.fullmatch(text) for text in texts):
         raise ValueError(
             f"Column {column.name!r} holds dates or times. Convert them to numbers, such as days "
-            "since a start, or to a pandas Categorical."
+            "since a start. For a dummy for each date, use C() or astype('category')."
         )
     numeric = [text for text in texts if _NUMBER_AS_TEXT.fullmatch(text)]
     if numeric and 2 * len(numeric) >= len(texts):

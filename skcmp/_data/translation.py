@@ -184,7 +184,7 @@ class Translator:
                 acceptable = _is_single(argument) or (function.takes_lists and _is_short(argument))
             if not acceptable:
                 self._refuse(syntax)
-        if name == ".isna":
+        if name in (".isna", ".fillna"):
             self.comparisons.doubt_missing(self.expression.restore(ast.unparse(arguments[0])))
         if function.learns:
             node.evaluate(self.complete)

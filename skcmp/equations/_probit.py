@@ -59,6 +59,7 @@ def learn_binary(
             f"Unknown label type: continuous. {problem} the values {listing(labels)}. "
             "For shares between 0 and 1, use FractionalProbit."
         )
+    column.refuse_missing_marks()
     if len(labels) > 2:
         raise ValueError(
             f"Only binary classification is supported. {problem} {len(labels)} values: "

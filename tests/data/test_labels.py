@@ -207,6 +207,11 @@ class TestTypes:
         assert_same_fit(model, dense)
         np.testing.assert_allclose(model.predict_proba(container(X)), dense.predict_proba(X))
 
+    def test_a_blank_binary_outcome(self):
+        frame = sample().assign(works=lambda f: f.works.map({0: "no", 1: "yes"}).mask(f.x > 2, ""))
+        with pytest.raises(ValueError, match=naming("works", "NaN")):
+            GeneralCMP([Probit("works ~ x")]).fit(frame)
+
     def test_constant_text_warns(self):
         with pytest.warns(CollinearityWarning, match=naming("text", "constant")):
             fit("y ~ x + text", sample().assign(text="North"))
