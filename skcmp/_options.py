@@ -44,6 +44,7 @@ class Options:
     quadrature_points: int = 12
     re_draws: int | None = None
     level_weights: Any = None
+    correlation_alpha: float = 0.0
     small_sample: bool = False
     replicate_scale: Any = None
 
@@ -83,8 +84,9 @@ class Options:
             raise ValueError(
                 f"n_jobs must be None or an integer other than 0, not {self.n_jobs!r}."
             )
-        if not (is_number(self.alpha) and 0 <= self.alpha < np.inf):
-            raise ValueError(f"alpha must be a number of at least 0, not {self.alpha!r}.")
+        for name, value in (("alpha", self.alpha), ("correlation_alpha", self.correlation_alpha)):
+            if not (is_number(value) and 0 <= value < np.inf):
+                raise ValueError(f"{name} must be a number of at least 0, not {value!r}.")
         if not (is_number(self.tol) and 0 < self.tol < np.inf):
             raise ValueError(f"tol must be a positive number, not {self.tol!r}.")
 

@@ -8,22 +8,28 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Floats, check_limit
+from skcmp._estimation.local_search import LocalOptimum
 from skcmp._estimation.objective import Objective
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp._likelihood.quadrature import count_nodes
 from skcmp._model.system import System
-from skcmp._optimise.function import Point
-from skcmp._optimise.trust_region import Quadratic
-from skcmp._options import Options
+from skcmp._options import MAX_QUADRATURE_POINTS, Options
 
-#: Automatic draws start from about this many rows x draws x dimensions.
+#: Automatic draws start from about this many rows x draws x dimensions, a few hundredths of a
+#: second for an evaluation, within the next two limits. They are raised no further than the last.
 _DRAW_BUDGET = 4_000_000
 _FEWEST_DRAWS, _MOST_FIRST_DRAWS, _MOST_DRAWS = 128, 1024, 32_768
+#: Enough to come within about a standard error of the maximum.
 _COARSE_DRAWS, _COARSE_POINTS = 32, 6
 #: Simulation error, in standard errors, that automatic draws aim below; the promise is 0.05.
 _SIMULATION_TARGET = 0.04
+#: The error falls as draws^-0.8, between the rates of random and of ideal quasi-random points. That
+#: is a rough guide, so the draws grow by no more than the factor at a time.
+_DRAWS_POWER, _MOST_GROWTH = 1.25, 16
+#: What more quadrature points may still change, in the log likelihood and in standard errors.
 _QUADRATURE_TARGET = 0.01
+#: Points are raised only while each row is evaluated at no more nodes than this.
 _MOST_REFINED_NODES = 5000
 
 
@@ -32,18 +38,15 @@ def first_accuracy(system: System, likelihood: Likelihood, options: Options) -> 
     if isinstance(n_draws, str):
         work = sum(len(block.rows) * block.n_boxed for block in likelihood.blocks)
         work *= options.quadrature_points if likelihood.grouped else 1
-        n_draws = int(
-            np.clip(
-                _power_of_two(_DRAW_BUDGET / max(work, 1)) // 2, _FEWEST_DRAWS, _MOST_FIRST_DRAWS
-            )
-        )
+        affordable = _power_of_two(_DRAW_BUDGET / max(work, 1)) // 2
+        n_draws = min(max(affordable, _FEWEST_DRAWS), _MOST_FIRST_DRAWS)
     if likelihood.approximates_effects():
         sizes, draws = system.effect_sizes, options.re_draws
-        count = (
-            count_nodes(options.quadrature_points, sizes) if draws is None else draws ** len(sizes)
-        )
+        nodes = count_nodes(options.quadrature_points, sizes)
         check_limit(
-            "integration nodes for random effects", count, "Lower quadrature_points or re_draws."
+            "integration nodes for random effects",
+            nodes if draws is None else draws ** len(sizes),
+            "Lower quadrature_points or re_draws.",
         )
     return Accuracy(options.rule(int(n_draws)), None, options.quadrature_points, options.re_draws)
 
@@ -69,39 +72,36 @@ class SimulationError(NamedTuple):
     noise: Floats
 
     @classmethod
-    def measure(cls, objective: Objective, z: Floats) -> SimulationError:
+    def measure(cls, objective: Objective, u: Floats) -> SimulationError:
+        parameters = objective.parameters
         bias, noise = objective.likelihood.simulation_error(
-            objective.parameters(z), objective.accuracy, objective.basis
+            parameters.theta(u), objective.accuracy, parameters.theta_jacobian(u)
         )
         return cls(bias / objective.weight, noise / objective.weight**2)
 
-    def in_parameters(self, basis: Floats, inverse: Floats) -> tuple[Floats, Floats]:
-        """Each working parameter's bias, and its sd over randomisations, given H^-1."""
-        response = basis @ inverse
-        return response @ self.bias, np.sqrt(
-            np.maximum(((response @ self.noise) * response).sum(axis=1), 0)
-        )
+    def in_parameters(self, jacobian: Floats, inverse: Floats) -> tuple[Floats, Floats]:
+        """Each parameter's bias, and its sd over randomisations, from its derivatives and H^-1."""
+        response = jacobian @ inverse
+        variances = ((response @ self.noise) * response).sum(axis=1)
+        return response @ self.bias, np.sqrt(np.maximum(variances, 0))
 
 
-def _standard_errors(objective: Objective, inverse: Floats) -> Floats:
-    basis = objective.space.basis
-    return np.sqrt(((basis @ inverse) * basis).sum(axis=1)) + 1e-300
+def _in_standard_errors(moves: Floats, jacobian: Floats, inverse: Floats) -> float:
+    """The largest of the parameters' moves. One that is fixed has no standard error, nor move."""
+    std_err = np.sqrt(((jacobian @ inverse) * jacobian).sum(axis=1))
+    return float(np.max(np.abs(moves) / np.where(std_err > 0, std_err, np.inf), initial=0))
 
 
-def more_draws(
-    objective: Objective, error: SimulationError, information: Floats
-) -> Accuracy | None:
+def more_draws(optimum: LocalOptimum, error: SimulationError) -> Accuracy | None:
     """An accuracy at which simulation error should be negligible, or None if this one will do."""
-    inverse, n_draws = Quadratic(information).inverse, objective.accuracy.rule.n_draws
-    bias, noise = error.in_parameters(objective.space.basis, inverse)
-    excess = (
-        np.max(np.hypot(bias, noise) / _standard_errors(objective, inverse), initial=0)
-        / _SIMULATION_TARGET
-    )
-    if not excess > 1 or n_draws >= _MOST_DRAWS:
+    accuracy, inverse = optimum.objective.accuracy, optimum.search.model.inverse
+    jacobian = optimum.objective.parameters.working_jacobian(optimum.point.u)
+    errors = np.hypot(*error.in_parameters(jacobian, inverse))
+    excess = _in_standard_errors(errors, jacobian, inverse) / _SIMULATION_TARGET
+    if not excess > 1 or accuracy.rule.n_draws >= _MOST_DRAWS:
         return None
-    wanted = _power_of_two(n_draws * min(excess**1.25, 16))
-    return objective.accuracy.with_rule(n_draws=min(wanted, _MOST_DRAWS))
+    wanted = _power_of_two(accuracy.rule.n_draws * min(excess**_DRAWS_POWER, _MOST_GROWTH))
+    return accuracy.with_rule(n_draws=min(wanted, _MOST_DRAWS))
 
 
 class QuadratureCheck(NamedTuple):
@@ -113,20 +113,20 @@ class QuadratureCheck(NamedTuple):
     affordable: bool
 
     @classmethod
-    def run(
-        cls, system: System, objective: Objective, point: Point, information: Floats
-    ) -> QuadratureCheck:
+    def run(cls, system: System, optimum: LocalOptimum) -> QuadratureCheck:
+        """With twice the points for one effect; for more, a third more is already dear."""
+        objective, point, inverse = optimum.objective, optimum.point, optimum.search.model.inverse
         sizes, points = system.effect_sizes, objective.accuracy.points
         more = 2 * points if sum(sizes) == 1 else points + max(points // 3, 1)
         while count_nodes(more, sizes) == count_nodes(points, sizes):
             more += 1
         finer = replace(objective.accuracy, points=more)
-        other = replace(objective, accuracy=finer).at(point.z)
-        inverse = Quadratic(information).inverse
-        move = objective.space.basis @ inverse @ (other.gradient - point.gradient)
-        largest = np.max(np.abs(move) / _standard_errors(objective, inverse), initial=0)
-        affordable = other.valid and more <= 200 and count_nodes(more, sizes) <= _MOST_REFINED_NODES
-        return cls(finer, abs(other.value - point.value), float(largest), affordable)
+        other = replace(objective, accuracy=finer).at(point.u)
+        jacobian = objective.parameters.working_jacobian(point.u)
+        moves = jacobian @ inverse @ (other.gradient - point.gradient)
+        few = more <= MAX_QUADRATURE_POINTS and count_nodes(more, sizes) <= _MOST_REFINED_NODES
+        largest = _in_standard_errors(moves, jacobian, inverse)
+        return cls(finer, abs(other.value - point.value), largest, other.valid and few)
 
     def within(self, factor: float = 1.0) -> bool:
         return max(self.value_change, self.largest_move) < factor * _QUADRATURE_TARGET

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._estimation.results import Estimates, Results
+from skcmp._estimation.estimates import Estimates
+from skcmp._estimation.results import Results
 from skcmp._estimation.sample_facts import SampleFacts
 from skcmp._estimation.vcov import VcovEstimator
 from skcmp._model.sample import Sample
@@ -37,12 +39,12 @@ def assemble_results(
     """
     facts = SampleFacts.of(system, sample)
     df = vcov.degrees_of_freedom(facts) if options.small_sample else np.inf
-    reported = reported._replace(df=df)
+    reported = replace(reported, df=df)
     return Results(
         system=system,
         options=options,
         reported=reported,
-        predictive=reported if predictive is None else predictive._replace(df=df),
+        predictive=reported if predictive is None else replace(predictive, df=df),
         facts=facts,
         n_free=n_free,
         findings=[*vcov.findings, *vcov.doubt_few_clusters(n_free, options), *findings],

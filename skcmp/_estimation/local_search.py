@@ -1,139 +1,181 @@
-"""One local search, up to the boundary if need be, and the count of its steps."""
+"""One local search at a time: its coordinates, its steps against `max_iter`, and its record."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 from skcmp._common import Floats
 from skcmp._estimation.objective import Objective
+from skcmp._estimation.record import Record
+from skcmp._estimation.settings import SETTINGS
 from skcmp._optimise.function import Curvature, Point
-from skcmp._optimise.trust_region import Search, maximise
-from skcmp._parameters.layout import Layout
+from skcmp._optimise.trust_region import Search, Stop, maximise
 from skcmp._reporting.progress import Progress
 
-#: The decrement at which a search that only prepares another stops.
-ROUGH_TOL = 1e-2
-#: The smallest eigenvalue of a correlation matrix: the boundary. Simulation is rough nearer to 0.
-_BOUNDARY, _SIMULATED_BOUNDARY = 1e-4, 1e-3
+INVALID_START = "began where the likelihood is undefined"
 
 
-class LocalOptimum(NamedTuple):
-    """A search's end, with the objective as it was by then."""
+@dataclass(frozen=True, eq=False)
+class LocalOptimum:
+    """Where a search ended, in the coordinates of its `objective`.
+
+    `lineage` holds the numbers, in the record, of the stages that led here.
+    """
 
     objective: Objective
     search: Search
+    lineage: tuple[int, ...] = ()
 
     @property
     def point(self) -> Point:
         return self.search.point
 
     @property
+    def value(self) -> float:
+        return self.search.point.value
+
+    @cached_property
     def working(self) -> Floats:
-        return self.objective.space.working(self.point.z)
+        return self.objective.parameters.working(self.point.u)
+
+    @cached_property
+    def at_boundary(self) -> bool:
+        return self.objective.boundary.is_at(self.working)
 
     @property
-    def at_boundary(self) -> bool:
-        return self.objective.barrier.near(self.working, 1.5)
+    def settled(self) -> bool:
+        """Whether it converged, and not on the boundary."""
+        return self.search.converged and not self.at_boundary
 
 
-def local_search(
-    objective: Objective,
-    start: Point | Floats,
-    max_iter: int,
-    tol: float,
-    information: Floats | None = None,
-    confirm: Curvature = None,
-    report: Callable[[Point, float], bool] | None = None,
-    abandon_below: float = -np.inf,
-) -> LocalOptimum | None:
-    """Maximise from `start`, or return None if it is not a valid point.
+def begin_at(objective: Objective, working: Floats) -> tuple[Objective, Floats]:
+    """The objective in coordinates that suit a new search from here, and its first u."""
+    objective = objective.charted_at(working)
+    return objective, objective.parameters.locate(working, SETTINGS.restart_margin)
 
-    The barrier stands well off the boundary at first, since a search slides quickly along a soft
-    one. It is moved back if it turns out to be in the way, unless the value is hopelessly low.
+
+def first_point(objective: Objective, u: Floats, with_curvature: bool) -> Point:
+    point = objective.at(u, objective.usual_curvature if with_curvature else None)
+    return point if point.valid or not with_curvature else objective.at(u)
+
+
+class Searcher:
+    """Runs the stages of one fit, each of which leaves a line in the `record`.
+
+    A stage with a number of `steps` of its own works aside. The others are the search proper: their
+    steps count against `max_iter`, and `progress` hears of each.
     """
-    z = start.z if isinstance(start, Point) else start
-    if (lowered := _without_obstacle(objective, z)) is not objective:
-        objective, start = lowered, z
-    if not isinstance(start, Point):
-        start = objective.at(z, objective.usual_curvature if information is None else None)
-        start = start if start.valid else objective.at(z)
-    if not start.valid:
-        return None
-    search = maximise(objective, start, max_iter, tol, information, confirm, report)
-    if _without_obstacle(objective, search.point.z) is objective:
-        return LocalOptimum(objective, search)
-    if search.point.value < abandon_below:
-        return None
-    further = local_search(
-        objective, search.point.z, max_iter - search.n_iter, tol, None, confirm, report
-    )
-    return further or LocalOptimum(objective, search._replace(converged=False))
 
-
-def _without_obstacle(objective: Objective, z: Floats) -> Objective:
-    """The objective with its barrier at the boundary itself, if it is further out and acts at z."""
-    simulated = objective.likelihood.simulates_boxes(objective.accuracy)
-    barrier, lowest = objective.barrier, _SIMULATED_BOUNDARY if simulated else _BOUNDARY
-    if barrier.threshold > lowest and barrier.near(objective.space.working(z)):
-        return replace(objective, barrier=replace(barrier, threshold=lowest))
-    return objective
-
-
-class Steps:
-    """Counts the steps on the real objective against `max_iter`, and reports each."""
-
-    def __init__(
-        self, objective: Objective, layout: Layout, max_iter: int, progress: Progress
-    ) -> None:
-        self.space, self.layout = objective.space, layout
-        self.max_iter, self.progress = max_iter, progress
+    def __init__(self, record: Record, max_iter: int, progress: Progress) -> None:
+        self.record, self.max_iter, self.progress = record, max_iter, progress
         self.count, self.stopped = 0, False
 
     @property
     def left(self) -> int:
         return 0 if self.stopped else self.max_iter - self.count
 
-    def report(self, point: Point, decrement: float) -> bool:
-        def natural() -> Floats:
-            return self.layout.natural(self.space.working(point.z))
-
-        self.count += 1
-        self.stopped |= self.progress.iteration(
-            self.count, point.log_likelihood, decrement, natural
-        )
-        return self.stopped
-
-    def go_on(
+    def start(
         self,
+        stage: str,
+        objective: Objective,
+        working: Floats,
+        tol: float,
+        steps: int | None = None,
+        lineage: tuple[int, ...] = (),
+    ) -> LocalOptimum | None:
+        """Search from these parameters. None, and recorded, if the objective is undefined there."""
+        self.record.begin(stage)
+        objective, u = begin_at(objective, working)
+        point = first_point(objective, u, with_curvature=True)
+        return self._run(objective, point, tol, steps, lineage)
+
+    def evaluate(self, stage: str, objective: Objective, working: Floats) -> LocalOptimum:
+        """A search of no steps, at exactly these parameters."""
+        self.record.begin(stage)
+        boundary = objective.boundary
+        # A point on a chart's edge may lie a rounding error outside it.
+        if boundary.margin(working) > (1 - 1e-9) * boundary.floor:
+            objective = objective.charted_at(working)
+        point = first_point(objective, objective.parameters.locate(working), with_curvature=True)
+        return require(self._run(objective, point, SETTINGS.rough_tol, 0, ()))
+
+    def resume(
+        self,
+        stage: str,
         optimum: LocalOptimum,
         tol: float,
         confirm: Curvature = None,
-        objective: Objective | None = None,
+        steps: int | None = None,
     ) -> LocalOptimum:
-        """Continue from a peak, perhaps on another objective."""
-        start = optimum.point if objective is None else optimum.point.z
-        information = optimum.search.information
-        return (
-            local_search(
-                objective or optimum.objective,
-                start,
-                self.left,
-                tol,
-                information,
-                confirm,
-                self.report,
-            )
-            or optimum
+        """Go on with the same objective, and the curvature that was learned."""
+        self.record.begin(stage)
+        objective, point, information = (
+            optimum.objective,
+            optimum.point,
+            optimum.search.model.matrix,
         )
+        if confirm is not None and (better := self._in_a_better_chart(optimum, confirm)):
+            objective, point = better
+        lineage = optimum.lineage
+        return require(self._run(objective, point, tol, steps, lineage, information, confirm))
+
+    def carry(
+        self, stage: str, optimum: LocalOptimum, objective: Objective, tol: float, size: float = 1.0
+    ) -> LocalOptimum | None:
+        """Go on with a finer objective, which has `size` times the information. None, and recorded,
+        if that is undefined here."""
+        self.record.begin(stage)
+        last = optimum.objective
+        objective = replace(objective, parameters=last.parameters, boundary=last.boundary)
+        information = size * optimum.search.model.matrix
+        point = objective.at(optimum.point.u)
+        return self._run(objective, point, tol, None, optimum.lineage, information)
+
+    @staticmethod
+    def _in_a_better_chart(
+        optimum: LocalOptimum, curvature: Curvature
+    ) -> tuple[Objective, Point] | None:
+        """A chart was chosen for where its search began, and may be degenerate where it ended."""
+        objective, working = optimum.objective, optimum.working
+        if not (objective.parameters.chart.pieces and objective.boundary.is_near(working)):
+            return None
+        objective = objective.charted_at(working)
+        point = objective.at(objective.parameters.locate(working), curvature)
+        return (objective, point) if point.valid else None
+
+    def _run(
+        self,
+        objective: Objective,
+        point: Point,
+        tol: float,
+        steps: int | None,
+        lineage: tuple[int, ...],
+        information: Floats | None = None,
+        confirm: Curvature = None,
+    ) -> LocalOptimum | None:
+        if not point.valid:
+            self.record.end(0, point.log_likelihood, INVALID_START)
+            return None
+        report = partial(self._report, objective) if steps is None else None
+        max_iter = self.left if steps is None else min(steps, self.left)
+        search = maximise(objective, point, max_iter, tol, information, confirm, report)
+        if self.stopped and not search.converged:
+            search = search._replace(stop=Stop.CALLBACK)
+        number = self.record.end(search.n_iter, search.point.log_likelihood, search.stop)
+        return LocalOptimum(objective, search, (*lineage, number))
+
+    def _report(self, objective: Objective, point: Point, decrement: float) -> bool:
+        self.count += 1
+        reported = partial(objective.parameters.reported, point.u)
+        self.stopped |= self.progress.iteration(
+            self.count, point.log_likelihood, decrement, reported
+        )
+        return self.stopped
 
 
-def evaluate_start(objective: Objective, z: Floats, tol: float) -> LocalOptimum:
-    """A search of no steps."""
-    optimum = local_search(objective, z, 0, tol)
+def require(optimum: LocalOptimum | None) -> LocalOptimum:
+    """For a stage that the fit cannot do without."""
     if optimum is None:
         raise ValueError(
             "The likelihood is zero or undefined at the starting values. Check start and "

@@ -15,18 +15,24 @@ from skcmp._estimation.assembly import (
     assemble_results,
     note_simulation_error,
 )
+from skcmp._estimation.estimates import Centred, Estimates, flags_of, root_of
+from skcmp._estimation.maximum import Maximum
 from skcmp._estimation.problem import Problem
-from skcmp._estimation.results import Estimates, Results, flags_of
-from skcmp._estimation.search import Fit, Maximum
+from skcmp._estimation.results import Results
+from skcmp._estimation.search import search
 from skcmp._estimation.vcov import VcovEstimator
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp._model.chunks import whole_likelihood
+from skcmp._model.recentring import check_representable
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._options import Options
 from skcmp._reporting.findings import Finding
 from skcmp._reporting.progress import Progress
+
+#: Automatic draws promise 0.05 of a standard error, so twice that is worth a note.
+_TOLERATED_WHEN_AUTOMATIC = 0.1
 
 
 def maximum_likelihood(
@@ -37,27 +43,24 @@ def maximum_likelihood(
     start: Mapping[str, Any],
     progress: Progress,
 ) -> Results:
-    problem = Problem(system, sample, options, vcov.survey)
-    maximum = Fit(problem, progress, vcov.needs_hessian).run(start)
-    layout, recentring = system.layout, problem.recentring
-    objective, centred = maximum.objective, layout.natural(maximum.working)
-    likelihood, accuracy = objective.likelihood, objective.accuracy
-    recentring.check_representable(centred)
-    natural = recentring.original(centred)
+    problem = Problem(system, sample, options, progress, vcov.survey)
+    maximum = search(problem, start, progress, vcov.needs_hessian)
+    objective, u = maximum.objective, maximum.point.u
+    parameters, likelihood, accuracy = (
+        objective.parameters,
+        objective.likelihood,
+        objective.accuracy,
+    )
+    check_representable(parameters.shifts, system.layout, parameters.centred(u))
+    root, about_covariance = vcov.estimate(maximum, options, progress)
+    findings = [*maximum.findings, *about_covariance]
+    estimates = _estimates(problem, maximum, root, findings)
     if options.max_iter == 0:
-        natural[[layout.spellings[name] for name in start]] = list(start.values())
-    cov, about_replicates = vcov.estimate(maximum, layout, options, progress)
-    findings = [*maximum.findings, *about_replicates]
-    anchor, effects_from = problem.anchor, (likelihood, objective.parameters(maximum.point.z))
-    by_z = layout.slopes(centred)[:, None] * objective.space.basis
-    if recentring.shifts:
-        jacobian = recentring.jacobian(centred)
-        by_z, cov = jacobian @ by_z, None if cov is None else jacobian @ cov @ jacobian.T
-        anchor = layout.working(recentring.original(layout.natural(anchor)))
-    if recentring.shifts and system.levels:
-        effects_from = whole_likelihood(system, sample, natural, options.n_jobs)
-    estimates = Estimates(layout, natural, cov, flags_of(findings), by_z @ maximum.flat)
-    simulation_se, about_draws = _simulation_error(maximum, by_z, estimates, options)
+        estimates.values[[system.layout.spellings[name] for name in start]] = list(start.values())
+    simulation_se, about_draws = _simulation_error(maximum, estimates, options)
+    effects_from = likelihood, parameters.theta(u)
+    if parameters.shifts and system.levels:
+        effects_from = whole_likelihood(system, sample, estimates.values, options.n_jobs)
     quadrature = likelihood.approximates_effects() and accuracy.effect_draws is None
     return assemble_results(
         system,
@@ -65,16 +68,34 @@ def maximum_likelihood(
         options,
         vcov,
         estimates,
-        accuracy=replace(accuracy, anchor=anchor),
+        accuracy=replace(accuracy, anchor=parameters.uncentred(problem.anchor)),
         log_likelihood=float(maximum.point.log_likelihood),
-        n_free=objective.space.size,
+        n_free=parameters.size,
         n_iter=maximum.n_iter,
-        converged=bool(maximum.converged),
+        converged=maximum.converged,
+        optimization=maximum.optimization,
         findings=findings + about_draws,
         n_draws=_count_draws(likelihood, accuracy),
         quadrature_points=accuracy.points if quadrature else None,
         simulation_se=simulation_se,
         random_effects=_random_effects(system, sample, *effects_from, accuracy),
+    )
+
+
+def _estimates(
+    problem: Problem, maximum: Maximum, root: Floats | None, findings: list[Finding]
+) -> Estimates:
+    """The reported values, with every direction pushed forward from the centred ones."""
+    parameters, u = maximum.objective.parameters, maximum.point.u
+    layout, shifts, centred = parameters.layout, parameters.shifts, parameters.centred(u)
+    return Estimates(
+        layout,
+        parameters.reported(u),
+        None if root is None else shifts.push_forward(centred, root),
+        flags_of(findings),
+        flat=shifts.push_forward(centred, parameters.push_to_centred(u, maximum.flat)),
+        aliased=shifts.push_forward(centred, layout.slopes(centred)[:, None] * problem.aliased),
+        centred=Centred(centred, root, shifts) if shifts and root is not None else None,
     )
 
 
@@ -85,20 +106,17 @@ def _count_draws(likelihood: Likelihood, accuracy: Accuracy) -> int:
 
 
 def _simulation_error(
-    maximum: Maximum, basis: Floats, estimates: Estimates, options: Options
+    maximum: Maximum, estimates: Estimates, options: Options
 ) -> tuple[Floats | None, list[Finding]]:
-    """Each estimate's sd over randomisations, and a note if that and the bias are not small.
-
-    `basis` is the derivative of the estimates by z.
-    """
+    """Each estimate's sd over randomisations, and a note if that and the bias are not small."""
     if maximum.simulation_error is None:
         return None, []
-    bias, noise = maximum.simulation_error.in_parameters(basis, maximum.inverse)
-    se = np.sqrt(
-        np.diag(basis @ maximum.inverse @ basis.T if estimates.cov is None else estimates.cov)
-    )
+    jacobian = maximum.objective.parameters.reported_jacobian(maximum.point.u)
+    bias, noise = maximum.simulation_error.in_parameters(jacobian, maximum.inverse)
+    root = jacobian @ root_of(maximum.inverse) if estimates.root is None else estimates.root
+    se = np.linalg.norm(root, axis=1)
     automatic = options.auto_draws and options.re_draws is None
-    tolerated = 0.1 if automatic else TOLERATED_SIMULATION_ERROR
+    tolerated = _TOLERATED_WHEN_AUTOMATIC if automatic else TOLERATED_SIMULATION_ERROR
     option = "n_draws" if options.re_draws is None else "re_draws"
     return noise, note_simulation_error(np.hypot(bias, noise), se, estimates, tolerated, option)
 

@@ -1,166 +1,141 @@
-"""Finding the best maximum roughly, on the pilot objective, and reporting any rivals."""
+"""Looking for other maxima than the first, and choosing among them."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from skcmp._common import Floats, Mask
-from skcmp._estimation.local_search import (
-    ROUGH_TOL,
-    LocalOptimum,
-    Steps,
-    evaluate_start,
-    local_search,
-)
+from skcmp._estimation.local_search import LocalOptimum, Searcher, first_point
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.profile import ProfileLikelihood, prone_correlations
+from skcmp._estimation.settings import SETTINGS
 from skcmp._reporting.findings import Finding
 from skcmp.exceptions import BoundaryWarning, IdentificationWarning
 
-_PILOT_STEPS = 150
-#: Rival maxima are compared once they are this close to their tops.
-_RIVAL_TOL = 1e-4
-#: Two maxima are the same if no correlation differs by more than this.
-_SAME_CORRELATION = 0.05
-#: A search that meets the barrier this far below the best maximum is given up.
-_HOPELESS = 10.0
+#: Two maxima differ in height if they do by this many times the tolerance of their searches.
+_DISTINCT_HEIGHT = 10 * SETTINGS.comparison_tol
+#: A start that is offered for a correlation is rounded to three digits, and must be valid.
+_LARGEST_START = 0.999
 
 
 class Multistart:
-    def __init__(self, problem: Problem, steps: Steps) -> None:
-        self.problem, self.steps, self.pilot = problem, steps, problem.pilot
+    """Its searches are rough, and on the pilot objective."""
+
+    def __init__(self, problem: Problem, searcher: Searcher) -> None:
+        self.problem, self.searcher, self.pilot = problem, searcher, problem.pilot
         self.layout = problem.system.layout
         self.correlations = self.layout.of_kind("rho")
-        self.findings: list[Finding] = []
 
-    def best(self, z: Floats, given: Mask) -> LocalOptimum:
-        """A peak of the real objective. A start that sets a rho searches only from there."""
-        first = self._first(self._settle_around(z, given) if given.any() else z)
-        optima = [first]
-        if not given[self.correlations].any() and self.steps.left > 0:
-            optima += self._restarts(first)
-            optima += self._scan(max(optima, key=lambda optimum: optimum.point.value))
-        optima = self._distinct(optima)
-        if len(optima) == 1:
-            return self._promote(optima[0])
-        if self.problem.pilot_share == 1:
-            return self._promote(self._choose(optima))
-        return self._choose([self._promote(optimum) for optimum in optima])
-
-    def _first(self, z: Floats) -> LocalOptimum:
-        tol = max(self.problem.options.tol, ROUGH_TOL)
-        if self.pilot is self.problem.objective:
-            optimum = local_search(self.pilot, z, self.steps.left, tol, report=self.steps.report)
-        else:
-            self.steps.progress.stage("Finding starting values on fewer rows or draws")
-            optimum = local_search(self.pilot, z, min(self.steps.left, _PILOT_STEPS), tol)
-        return optimum or evaluate_start(self.pilot, z, tol)
-
-    def _rivals(self, starts: list[Floats], best: LocalOptimum) -> list[LocalOptimum]:
-        steps, floor = min(self.steps.left, _PILOT_STEPS), best.point.value - _HOPELESS
-        floor = -np.inf if best.at_boundary else floor
-        optima = [
-            local_search(self.pilot, z, steps, ROUGH_TOL, abandon_below=floor) for z in starts
-        ]
-        return [p for p in optima if p and (p.search.converged or p.point.value > best.point.value)]
-
-    def _settle_around(self, z: Floats, given: Mask) -> Floats:
-        """Fit the other parameters to the given ones, so that the search really starts there."""
-        space = self.pilot.space.holding(given, self.pilot.space.working(z))
-        steps = min(self.steps.left, 30)
-        optimum = local_search(replace(self.pilot, space=space), np.zeros(space.size), steps, 1.0)
-        return z if optimum is None else self.pilot.space.locate(optimum.working)
-
-    def _restarts(self, first: LocalOptimum) -> list[LocalOptimum]:
-        """Start again from the separate equations: after a bad ending, or if links were guessed."""
-        settled = first.search.converged and not first.at_boundary
-        if settled and not self.layout.of_kind("link").any():
-            return []
-        starts = [self.pilot.space.locate(self.problem.separate)]
-        return self._rivals(starts + self._across_the_wall(first, settled), first)
-
-    def _across_the_wall(self, first: LocalOptimum, settled: bool) -> list[Floats]:
-        """A search cannot pass det(I - G) = 0, so if it ends near there, start on the far side."""
-        terms, structural_coefs = (
-            self.problem.system.structural_terms(),
-            self.layout.of_kind("link"),
+    def settle_around(self, working: Floats, held: Mask) -> Floats:
+        """Fit the other parameters to the `held` ones, so that a search really starts there."""
+        objective = replace(self.pilot, parameters=self.pilot.parameters.holding(held, working))
+        optimum = self.searcher.start(
+            "settle the others", objective, working, SETTINGS.loose_tol, SETTINGS.settling_steps
         )
+        return working if optimum is None else optimum.working
+
+    def from_separate_fits(self, first: LocalOptimum) -> Iterator[LocalOptimum]:
+        """After a bad ending, or if coefficients of latent() were guessed, start without them."""
+        if not first.settled or self.layout.of_kind("link").any():
+            yield from self._other_maximum("restart", self.problem.separate, first)
+
+    def across_the_singularity(self, first: LocalOptimum) -> Iterator[LocalOptimum]:
+        """A search cannot pass det(I - G) = 0, so if it ends near there, start on the far side."""
+        structural = self.layout.of_kind("link")
+        if not structural.any():
+            return
+        terms = self.problem.system.structural_terms()
         roots = np.linalg.eigvals(terms.feedback(first.working[terms.positions]))
         root = roots.real[roots.imag == 0].max(initial=0.0)
-        if not (0.9 if settled else 0.3) < root < 1:
-            return []
-        working = np.where(structural_coefs, 1.5 / root * first.working, self.problem.separate)
-        return [self._settle_around(self.pilot.space.locate(working), structural_coefs)]
+        near = SETTINGS.root_near_singularity if first.settled else SETTINGS.root_toward_singularity
+        if near < root < 1:
+            beyond = SETTINGS.root_past_singularity / root * first.working
+            working = self.problem.within_constraints(
+                np.where(structural, beyond, self.problem.separate)
+            )
+            working = self.settle_around(working, structural)
+            yield from self._other_maximum("across the singularity", working, first)
 
-    def _scan(self, best: LocalOptimum) -> list[LocalOptimum]:
-        """From a boundary, only the way back along an extreme correlation is worth a look."""
-        objective, top = best.objective, best.point
-        movable = ~objective.space.fixed & (
-            np.abs(best.working) > 1.5 if best.at_boundary else True
-        )
+    def along_profiles(self, best: LocalOptimum) -> Iterator[LocalOptimum]:
+        """From the boundary, only the way back along a correlation near it is worth a look."""
+        objective = best.objective.uncharted()
+        movable = ~objective.parameters.space.fixed & self.correlations
+        if best.at_boundary:
+            movable &= self._near_boundary(best)
         positions = [p for p in prone_correlations(self.problem.system) if movable[p]]
-        if positions and top.information is None:
-            top = objective.at(top.z, objective.usual_curvature)
-        profiles = [ProfileLikelihood(objective, position) for position in positions if top.valid]
-        return self._rivals([z for profile in profiles for z in profile.promising(top)], best)
+        if not positions:
+            return
+        record, top = self.searcher.record, best.point
+        record.begin("scan profiles")
+        if top.information is None or objective is not best.objective:
+            top = first_point(objective, objective.parameters.locate(best.working), True)
+        usable = top.valid and top.information is not None
+        profiles = [ProfileLikelihood(objective, position) for position in positions if usable]
+        starts = [working for profile in profiles for working in profile.promising(top)]
+        record.end(0, top.log_likelihood, f"{len(starts)} promising" if usable else "undefined")
+        for working in starts:
+            yield from self._other_maximum("from a profile", working, best)
 
-    def _distinct(self, optima: list[LocalOptimum]) -> list[LocalOptimum]:
-        """The highest of each set of peaks that are the same; the first where it makes no odds."""
+    def _other_maximum(
+        self, stage: str, working: Floats, best: LocalOptimum
+    ) -> Iterator[LocalOptimum]:
+        """Where a search from here ends, unless it neither converged nor got higher."""
+        tol, steps = SETTINGS.rough_tol, SETTINGS.pilot_steps
+        optimum = self.searcher.start(stage, self.pilot, working, tol, steps)
+        if optimum is not None and (optimum.search.converged or optimum.value > best.value):
+            yield optimum
+
+    def distinct(self, optima: list[LocalOptimum]) -> list[LocalOptimum]:
+        """The highest of each set that are the same; the first where it makes no odds."""
+
+        def height(optimum: LocalOptimum) -> float:
+            return optimum.value + (SETTINGS.rough_tol if optimum is optima[0] else 0.0)
+
         kept: list[LocalOptimum] = []
-        for optimum in sorted(optima, key=lambda p: -p.point.value - ROUGH_TOL * (p is optima[0])):
+        for optimum in sorted(optima, key=height, reverse=True):
             if not any(self._same(optimum, other) for other in kept):
                 kept.append(optimum)
         return kept
 
     def _same(self, first: LocalOptimum, second: LocalOptimum) -> bool:
         gap = np.tanh(first.working[self.correlations]) - np.tanh(second.working[self.correlations])
-        return bool(np.abs(gap).max(initial=0) <= _SAME_CORRELATION)
+        return bool(np.abs(gap).max(initial=0) <= SETTINGS.same_correlation)
 
-    def _promote(self, optimum: LocalOptimum) -> LocalOptimum:
-        """Carry a peak of the pilot over to the real objective; failing that, start afresh."""
-        objective, steps = self.problem.objective, self.steps
-        if self.pilot is objective:
-            return optimum
-        information = optimum.search.information / self.problem.pilot_share
-        for z, guess in ((optimum.point.z, information), (np.zeros(len(information)), None)):
-            if promoted := local_search(
-                objective, z, steps.left, ROUGH_TOL, guess, report=steps.report
-            ):
-                return promoted
-        return evaluate_start(objective, optimum.point.z, ROUGH_TOL)
-
-    def _choose(self, optima: list[LocalOptimum]) -> LocalOptimum:
-        """The highest interior maximum, if there is one. Its rivals are reported."""
-        steps = min(self.steps.left, _PILOT_STEPS)
-        optima = [
-            local_search(p.objective, p.point, steps, _RIVAL_TOL, p.search.information, "hessian")
-            or p
-            for p in optima
-        ]
-        optima = self._distinct(optima)
-        best = max(optima, key=lambda optimum: (self._is_interior(optimum), optimum.point.value))
+    def choose(self, optima: list[LocalOptimum]) -> tuple[LocalOptimum, list[Finding]]:
+        """The highest interior maximum, if there is one, and a report of each other maximum."""
+        if len(optima) == 1:
+            return optima[0], []
+        tol, steps = SETTINGS.comparison_tol, SETTINGS.pilot_steps
+        optima = [self.searcher.resume("compare", one, tol, "hessian", steps) for one in optima]
+        optima = self.distinct(optima)
+        best = max(optima, key=lambda optimum: (self._is_interior(optimum), optimum.value))
+        findings = []
         for other in optima:
-            gap = other.point.value - best.point.value
-            if gap > 10 * _RIVAL_TOL or (self._is_interior(other) and gap < -10 * _RIVAL_TOL):
-                self.findings.append(self._report_rival(best, other))
-        return best
+            gap = other.value - best.value
+            if gap > _DISTINCT_HEIGHT or (self._is_interior(other) and gap < -_DISTINCT_HEIGHT):
+                findings.append(self._report(best, other))
+        return best, findings
+
+    def _near_boundary(self, optimum: LocalOptimum) -> Mask:
+        return self.correlations & (1 - np.abs(np.tanh(optimum.working)) < SETTINGS.near_boundary)
 
     def _is_interior(self, optimum: LocalOptimum) -> bool:
-        """Whether it is a maximum that is not at a boundary, nor on a plateau that reaches one."""
-        if optimum.at_boundary or not optimum.search.converged:
+        """Whether it is a maximum that is not at the boundary, nor on a plateau that reaches it."""
+        if not optimum.settled:
             return False
-        extreme = np.abs(np.tanh(optimum.working) * self.correlations) > 0.9
-        basis = optimum.objective.space.basis[extreme]
-        variances = (basis * np.linalg.solve(optimum.search.information, basis.T).T).sum(axis=1)
-        return bool((variances < 25).all())
+        jacobian = optimum.objective.parameters.working_jacobian(optimum.point.u)
+        jacobian = jacobian[self._near_boundary(optimum)]
+        variances = ((jacobian @ optimum.search.model.inverse) * jacobian).sum(axis=1)
+        return bool((variances < SETTINGS.plateau_std_err**2).all())
 
-    def _report_rival(self, best: LocalOptimum, other: LocalOptimum) -> Finding:
+    def _report(self, best: LocalOptimum, other: LocalOptimum) -> Finding:
         here, there = self.layout.natural(best.working), self.layout.natural(other.working)
         position = int(np.argmax(np.abs(here - there) * self.correlations))
         name, interior = self.layout.names[position], self._is_interior(other)
-        start = {name: round(float(np.clip(there[position], -0.999, 0.999)), 3)}
+        start = {name: round(float(np.clip(there[position], -_LARGEST_START, _LARGEST_START)), 3)}
         message = (
             f"The likelihood has a second maximum{'' if interior else ' at a boundary'}: "
             f"{other.point.log_likelihood:.2f} at {name} = {there[position]:.3f}. Reported is the "

@@ -1,123 +1,160 @@
-"""What is maximised: the log likelihood, less the ridge penalty and the barrier."""
+"""What is maximised: the log likelihood, less the penalty and the barrier."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._estimation.barrier import Barrier
+from skcmp._estimation.boundary import Boundary
+from skcmp._estimation.penalty import Penalty, hessian_by_differences
+from skcmp._estimation.record import Record
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.chunk import Total
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp._optimise.function import Curvature, Point
-from skcmp._parameters.space import Space
+from skcmp._parameters.chart import Chart
+from skcmp._parameters.parameter_map import ParameterMap
 
 #: A Hessian that costs no more gradients than this is taken whenever the search slows.
 _CHEAP_HESSIAN = 9
-#: A simulated Hessian takes 32 to 256 draws, about this many over all rows. Being a sum over the
-#: rows, it is then good to a few parts in a thousand.
-_HESSIAN_ROW_DRAWS = 400_000
+#: With fewer units than this for each parameter, the scores' outer product is a poor curvature.
+_UNITS_FOR_OUTER = 8
+#: A simulated Hessian takes about this many draws over all rows, but 32 to 256 for each. Being a
+#: sum over the rows, it is then good to a few parts in a thousand.
+_HESSIAN_ROW_DRAWS, _FEWEST_HESSIAN_DRAWS, _MOST_HESSIAN_DRAWS = 400_000, 32, 256
+#: How far a change in value may disagree with the gradient: by rounding; or where quadrature moves
+#: its nodes, which the gradient does not follow.
+_ROUNDING_NOISE, _QUADRATURE_NOISE = 1e-7, 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """A function of the space's coordinates z.
+    """A `Function` of the coordinates u of `parameters`.
 
     Attributes
     ----------
-    centring : M and c such that the likelihood's parameters are ``M @ working + c``.
-    ridge : the penalty is ``ridge @ working**2 / 2``.
-    weight : the log likelihood is divided by this typical weight, so that the test of convergence
-        does not depend on the weights' units.
-    tether : a further penalty ``tether * |z|^2 / 2``, which keeps a rough fit finite.
+    weight : the log likelihood and the penalty are divided by this typical weight, so that the
+        test of convergence does not depend on the weights' units.
+    proximal_weight : a further cost of this times |z|^2 / 2, which keeps a rough fit finite.
+    record : counts the evaluations.
     """
 
     likelihood: Likelihood
     accuracy: Accuracy
-    space: Space
-    centring: tuple[Floats, Floats]
-    barrier: Barrier
-    ridge: Floats
+    parameters: ParameterMap
+    boundary: Boundary
+    penalty: Penalty
     weight: float = 1.0
+    record: Record = field(default_factory=Record)
     proximal_weight: float = 0.0
 
-    @cached_property
-    def basis(self) -> Floats:
-        """The derivative of the likelihood's parameters by z."""
-        return self.centring[0] @ self.space.basis
+    def charted_at(self, working: Floats) -> Objective:
+        """In coordinates that suit this point, with the barrier only where they do not reach."""
+        boundary = self.boundary
+        chart, uncovered = self.parameters.chart_at(working, boundary.structures, boundary.floor)
+        if not (chart.pieces or self.parameters.chart.pieces):
+            return self
+        parameters = self.parameters.with_chart(chart)
+        return replace(self, parameters=parameters, boundary=boundary.guarding(uncovered))
 
-    @cached_property
-    def _origin(self) -> Floats:
-        return self.centring[0] @ self.space.origin + self.centring[1]
-
-    def parameters(self, z: Floats) -> Floats:
-        """The likelihood's parameters."""
-        return self._origin + self.basis @ z
+    def uncharted(self) -> Objective:
+        """As a function of z itself."""
+        if not self.parameters.chart.pieces:
+            return self
+        boundary = self.boundary.guarding(self.boundary.structures)
+        return replace(self, parameters=self.parameters.with_chart(Chart()), boundary=boundary)
 
     @cached_property
     def hessian_cost(self) -> int:
-        return self.likelihood.hessian_cost(self.space.size)
+        return self.likelihood.hessian_cost(self.parameters.size)
 
     @cached_property
     def usual_curvature(self) -> Curvature:
         """The Hessian where it is cheap, or where there are too few units for outer products."""
         likelihood = self.likelihood
         slow = likelihood.grouped or likelihood.simulates(self.accuracy)
-        few = likelihood.n_used < 8 * self.space.size
+        few = likelihood.n_used < _UNITS_FOR_OUTER * self.parameters.size
         return "hessian" if few or (self.hessian_cost <= _CHEAP_HESSIAN and not slow) else "outer"
 
     @property
     def noise(self) -> float:
-        """How far a change in value can be trusted to agree with the gradient."""
-        return 0.5 if self.likelihood.approximates_effects() else 1e-7
+        return _QUADRATURE_NOISE if self.likelihood.approximates_effects() else _ROUNDING_NOISE
 
-    def at(self, z: Floats, curvature: Curvature = None) -> Point:
-        """Never raises; a point outside the valid region is not `valid`."""
-        working = self.space.working(z)
+    def at(self, u: Floats, curvature: Curvature = None) -> Point:
+        self.record.count(curvature)
+        chart = self.parameters.chart
         with np.errstate(all="ignore"):
-            cost, slope = self.barrier.cost(working)
             try:
-                total = self._total(z, curvature) if np.isfinite(cost) else None
-            except np.linalg.LinAlgError:
-                total = None
-        if total is None:
-            return Point(z, -np.inf, np.zeros(len(z)), -np.inf)
-        basis, pull = self.space.basis, self.ridge * working / self.weight
-        value = (
-            total.value / self.weight - cost - 0.5 * (pull @ working + self.proximal_weight * z @ z)
-        )
-        gradient = total.gradient / self.weight - (slope + pull) @ basis - self.proximal_weight * z
+                point = self._in_z(chart.z(u), self.parameters.theta(u), curvature)
+            except np.linalg.LinAlgError:  # I - G, or a covariance, is singular here.
+                return Point.invalid(u)
+            information = point.information
+            if information is not None:
+                exact = curvature == "hessian"
+                information = chart.information(u, point.gradient, information, exact)
+            gradient = chart.pull_back(u, point.gradient)
+        return point._replace(u=u, gradient=gradient, information=information)
+
+    def bend(self, u: Floats, step: Floats) -> Floats:
+        if not self.boundary.guarded:
+            return step
+        parameters = self.parameters
+        return self.boundary.bend(parameters.working(u), parameters.working_jacobian(u), step)
+
+    def scores(self, u: Floats) -> Floats:
+        """Each unit's unweighted derivatives of the log likelihood by u, (units, size)."""
+        parameters = self.parameters
+        by_z = self.likelihood.scores(parameters.theta(u), self.accuracy, parameters.theta_by_z)
+        return parameters.chart.pull_back(u, by_z)
+
+    def _in_z(self, z: Floats, theta: Floats, curvature: Curvature) -> Point:
+        space = self.parameters.space
+        working = space.working(z)
+        barrier, by_barrier = self.boundary.cost(working)
+        if not np.isfinite(barrier):
+            return Point.invalid(z)
+        penalty, by_penalty = self.penalty.cost(working)
+        total = self._total(theta, curvature)
+        proximal = self.proximal_weight * float(z @ z) / 2
+        value = (total.value - penalty) / self.weight - barrier - proximal
+        gradient = total.gradient / self.weight - self.proximal_weight * z
+        gradient -= (by_penalty / self.weight + by_barrier) @ space.basis
         if total.matrix is None:
             return Point(z, value, gradient, total.value)
-        information = total.matrix / self.weight + self.penalty_information(z)
+        information = total.matrix / self.weight
+        self._add_costs_curvature(information, working, by_barrier)
         return Point(z, value, gradient, total.value, information, curvature)
 
-    def bend(self, z: Floats, step: Floats) -> Floats:
-        return self.barrier.bend(self.space.working(z), self.space.basis, step)
+    def _add_costs_curvature(self, information: Floats, working: Floats, slopes: Floats) -> None:
+        """Add the Hessians of all but the log likelihood; `slopes` are the barrier's."""
+        basis = self.parameters.space.basis
+        information[np.diag_indices_from(information)] += self.proximal_weight
+        if self.penalty.ridge.any():
+            information += self._ridge_curvature
+        if self.penalty.correlation_alpha:
+            positions, hessian = self.penalty.correlation_hessian(working)
+            information += basis[positions].T @ (hessian / self.weight) @ basis[positions]
+        if len(positions := np.flatnonzero(slopes)):
+            hessian = hessian_by_differences(self.boundary.cost, working, positions)
+            information += basis[positions].T @ hessian @ basis[positions]
 
-    def penalty_information(self, z: Floats) -> Floats:
-        """Minus the Hessian of all but the log likelihood."""
-        basis, working = self.space.basis, self.space.working(z)
-        information = self.proximal_weight * np.eye(len(z))
-        if self.ridge.any():
-            information += (basis.T * self.ridge / self.weight) @ basis
-        cost, slope = self.barrier.cost(working)
-        if cost:
-            information += basis.T @ self.barrier.hessian(working, slope) @ basis
-        return information
+    @cached_property
+    def _ridge_curvature(self) -> Floats:
+        basis = self.parameters.space.basis
+        return (basis.T * (self.penalty.ridge / self.weight)) @ basis
 
-    def _total(self, z: Floats, curvature: Curvature) -> Total:
-        likelihood, accuracy, parameters = self.likelihood, self.accuracy, self.parameters(z)
+    def _total(self, theta: Floats, curvature: Curvature) -> Total:
+        likelihood, accuracy, basis = self.likelihood, self.accuracy, self.parameters.theta_by_z
         if curvature is None:
-            return likelihood.total(parameters, accuracy, self.basis)
+            return likelihood.total(theta, accuracy, basis)
         if curvature == "outer":
-            return likelihood.outer(parameters, accuracy, self.basis)
-        n_draws = int(np.clip(_HESSIAN_ROW_DRAWS / likelihood.n_used, 32, 256))
-        n_draws = 1 << n_draws.bit_length() - 1
+            return likelihood.outer(theta, accuracy, basis)
+        wanted = _HESSIAN_ROW_DRAWS / likelihood.n_used
+        n_draws = 2 ** int(np.log2(np.clip(wanted, _FEWEST_HESSIAN_DRAWS, _MOST_HESSIAN_DRAWS)))
         if not likelihood.simulates_boxes(accuracy) or accuracy.rule.n_draws <= n_draws:
-            return likelihood.information(parameters, accuracy, self.basis)
-        rough = likelihood.information(parameters, accuracy.with_rule(n_draws=n_draws), self.basis)
-        return likelihood.total(parameters, accuracy, self.basis)._replace(matrix=rough.matrix)
+            return likelihood.information(theta, accuracy, basis)
+        rough = likelihood.information(theta, accuracy.with_rule(n_draws=n_draws), basis)
+        return likelihood.total(theta, accuracy, basis)._replace(matrix=rough.matrix)

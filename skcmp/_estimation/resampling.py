@@ -11,20 +11,26 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skcmp._common import Floats, Integers, Mask, check_limit
-from skcmp._estimation.local_search import LocalOptimum, local_search
+from skcmp._estimation.estimates import root_of_squares
+from skcmp._estimation.maximum import Maximum
 from skcmp._estimation.objective import Objective
-from skcmp._estimation.search import Maximum
+from skcmp._estimation.record import Record
+from skcmp._estimation.settings import SETTINGS
 from skcmp._model.survey_designs import ClusterDesign, ReplicateDesign, SurveyDesign
-from skcmp._optimise.function import Curvature
-from skcmp._optimise.trust_region import Quadratic
+from skcmp._optimise.function import Curvature, Point
+from skcmp._optimise.quadratic import Quadratic
+from skcmp._optimise.trust_region import maximise
 from skcmp._options import Options
 from skcmp._parallel.workers import Workers
-from skcmp._parameters.layout import CORRELATIONS, DEVIATIONS, Layout
+from skcmp._parameters.layout import CORRELATIONS, POSITIVE
 from skcmp._reporting.findings import Finding
 from skcmp._reporting.progress import Progress
 
+#: A standard error is then good to about 3.5%.
 BOOTSTRAP_REPLICATES = 400
+#: Enough batches to share out and to report on, and few enough to be cheap to send.
 _BATCHES = 40
+#: A replicate takes about five steps, or some tens at a boundary.
 _MOST_STEPS = 200
 #: A replicate in which a coefficient's variance grows by this factor has lost it, as to separation.
 _RUNAWAY = 1e4
@@ -35,45 +41,50 @@ Refit = Callable[[Floats], Floats | None]
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRefit:
-    """A search from the fit's maximum `z`, with its `information` as the first curvature.
+    """A search from `u`, the fit's maximum, with its `information` as the first curvature.
 
-    `watched` holds the derivatives by z of the coefficients that a replicate must still identify,
+    `watched` holds the derivatives by u of the coefficients that a replicate must still identify,
     and `ceiling` the variances at which it no longer does.
     """
 
     objective: Objective
-    z: Floats
+    u: Floats
     information: Floats
-    layout: Layout
     tol: float
     watched: Floats
     ceiling: Floats
 
     @classmethod
-    def at(cls, maximum: Maximum, layout: Layout, survey: SurveyDesign) -> LikelihoodRefit:
-        objective, point = maximum.objective, maximum.point
+    def at(cls, maximum: Maximum, survey: SurveyDesign) -> LikelihoodRefit:
+        objective, point = replace(maximum.objective, record=Record()), maximum.point
+        parameters, layout = objective.parameters, objective.parameters.layout
         assert point.information is not None
         flagged = [name for finding in maximum.findings for name in finding.flagged]
-        ignored = layout.of_kind(*CORRELATIONS, *DEVIATIONS) | np.isin(layout.names, flagged)
-        watched = objective.space.basis[~ignored]
+        coefficients = ~layout.of_kind(*CORRELATIONS, *POSITIVE, "loading")
+        watched = parameters.working_jacobian(point.u)[
+            coefficients & ~np.isin(layout.names, flagged)
+        ]
         ceiling = _RUNAWAY * _variances(watched, point.information)
         # Leaving out one of n sampling units moves an estimate by 1 / sqrt(n) standard errors.
-        tol = 1e-4 / max(survey.facts.df + 1, 100)
-        return cls(objective, point.z, point.information, layout, tol, watched, ceiling)
+        tol = SETTINGS.comparison_tol / max(survey.facts.df + 1, 100)
+        u = parameters.locate(maximum.working, SETTINGS.restart_margin)
+        return cls(objective, u, point.information, tol, watched, ceiling)
 
     def __call__(self, multipliers: Floats) -> Floats | None:
+        """The centred natural values."""
         likelihood = self.objective.likelihood.reweighted(multipliers)
         objective = replace(self.objective, likelihood=likelihood)
-        optimum = local_search(objective, self.z, _MOST_STEPS, self.tol, self.information)
-        if optimum is None or not optimum.search.converged:
+        if not (start := objective.at(self.u)).valid:
             return None
+        search = maximise(objective, start, _MOST_STEPS, self.tol, self.information)
+        u = search.point.u
         # The outer product is cheap, but it can be singular where the Hessian is not.
-        if not (self._identifies(optimum, "outer") or self._identifies(optimum, "hessian")):
-            return None
-        return self.layout.natural(optimum.working)
+        kinds: tuple[Curvature, ...] = ("outer", "hessian")
+        if search.converged and any(self._identifies(objective.at(u, kind)) for kind in kinds):
+            return objective.parameters.centred(u)
+        return None
 
-    def _identifies(self, optimum: LocalOptimum, curvature: Curvature) -> bool:
-        point = optimum.objective.at(optimum.point.z, curvature)
+    def _identifies(self, point: Point) -> bool:
         if not point.valid or point.information is None:
             return False
         return bool((_variances(self.watched, point.information) <= self.ceiling).all())
@@ -92,8 +103,8 @@ class Replication(ABC):
     def multipliers(self, number: int) -> Floats: ...
 
     @abstractmethod
-    def covariance(self, values: Floats, good: Mask, refit: Refit) -> Floats:
-        """From the estimates of the `good` replicates, (good, parameters)."""
+    def deviations(self, values: Floats, good: Mask, refit: Refit) -> Floats:
+        """D such that the covariance is D'D, from the `good` replicates' estimates."""
 
 
 class _Bootstrap(Replication):
@@ -103,9 +114,10 @@ class _Bootstrap(Replication):
     def multipliers(self, number: int) -> Floats:
         return self.design.bootstrap(np.random.default_rng([self.seed, number]))
 
-    def covariance(self, values: Floats, good: Mask, refit: Refit) -> Floats:
+    def deviations(self, values: Floats, good: Mask, refit: Refit) -> Floats:
         # Less the first replicate, a fixed parameter has a variance of exactly 0.
-        return np.atleast_2d(np.cov((values - values[0]).T))
+        values = values - values[0]
+        return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1)
 
 
 class _Jackknife(Replication):
@@ -115,17 +127,16 @@ class _Jackknife(Replication):
     def multipliers(self, number: int) -> Floats:
         return self.design.jackknife(number)
 
-    def covariance(self, values: Floats, good: Mask, refit: Refit) -> Floats:
+    def deviations(self, values: Floats, good: Mask, refit: Refit) -> Floats:
         """The sum over strata of (1 - n / N) (n - 1) / n * sum((v - mean v)(v - mean v)')."""
         copies, strata = self.design.copies[good], self.design.stratum[good]
         values, unsampled = values - values[0], self.design.unsampled
-        covariance = np.zeros((values.shape[1],) * 2)
         for stratum in np.unique(strata):
             members = strata == stratum
             away = values[members] - np.average(values[members], axis=0, weights=copies[members])
             factor = unsampled[stratum] * (1 - 1 / copies[members].sum())
-            covariance += factor * (away.T * copies[members]) @ away
-        return covariance
+            values[members] = np.sqrt(factor * copies[members])[:, None] * away
+        return values
 
 
 class _GivenReplicates(Replication):
@@ -135,13 +146,12 @@ class _GivenReplicates(Replication):
     def multipliers(self, number: int) -> Floats:
         return self.design.multipliers[number]
 
-    def covariance(self, values: Floats, good: Mask, refit: Refit) -> Floats:
+    def deviations(self, values: Floats, good: Mask, refit: Refit) -> Floats:
         """The sum of scale * (v - full)(v - full)'. The others stand in for any that failed."""
         full, scales = refit(np.ones(len(self.design.weights))), self.design.scales
         if full is None or not scales[good].any():
             raise ValueError("The replicates have no estimate to vary about. Simplify the model.")
-        away = values - full
-        return (away.T * scales[good]) @ away * (scales.sum() / scales[good].sum())
+        return np.sqrt(scales[good] * scales.sum() / scales[good].sum())[:, None] * (values - full)
 
 
 def check_replicates(kind: str, survey: SurveyDesign) -> None:
@@ -185,10 +195,10 @@ def _replicates(
     return replicates
 
 
-def resampled_covariance(
+def resampled_root(
     kind: str, refit: Refit, survey: SurveyDesign, options: Options, progress: Progress
 ) -> tuple[Floats, list[Finding]]:
-    """The covariance over the replicates that succeed, with a report of how many did."""
+    """A root of the covariance over the replicates that succeed, and a report of how many did."""
     replication = _replication(kind, survey, options.random_state)
     replicates = _replicates(refit, replication, options, progress)
     good = np.array([replicate is not None for replicate in replicates])
@@ -201,8 +211,8 @@ def resampled_covariance(
     if good.sum() < 2:
         raise ValueError(f"{failed}. {advice}.")
     values = np.array([replicate for replicate in replicates if replicate is not None])
-    covariance = replication.covariance(values, good, refit)
+    root = root_of_squares(replication.deviations(values, good, refit))
     if good.all():
-        return covariance, [Finding(None, f"All {every} succeeded.")]
+        return root, [Finding(None, f"All {every} succeeded.")]
     message = f"{failed} and are left out, so the standard errors may be too small. {advice}."
-    return covariance, [Finding(ConvergenceWarning, message)]
+    return root, [Finding(ConvergenceWarning, message)]

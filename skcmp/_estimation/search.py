@@ -1,170 +1,103 @@
-"""The course of a fit: find the best maximum, integrate finely enough, confirm and diagnose."""
+"""The search for the maximum, as one list of stages. docs/architecture.md explains them."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-
-from skcmp._common import Floats
-from skcmp._estimation.accuracy import SimulationError
-from skcmp._estimation.diagnosis import Diagnosis, flat_directions, is_suspect
-from skcmp._estimation.local_search import (
-    ROUGH_TOL,
-    LocalOptimum,
-    Steps,
-    evaluate_start,
-    local_search,
-)
+from skcmp._common import Floats, Mask
+from skcmp._estimation.flatness import is_suspect
+from skcmp._estimation.local_search import LocalOptimum, Searcher, require
+from skcmp._estimation.maximum import Maximum, conclude
 from skcmp._estimation.multistart import Multistart
-from skcmp._estimation.objective import Objective
 from skcmp._estimation.problem import Problem
-from skcmp._estimation.refinement import Refinement
-from skcmp._model.system import System
-from skcmp._optimise.function import Curvature, Point
-from skcmp._optimise.trust_region import Quadratic
+from skcmp._estimation.refinement import refine_draws, refine_quadrature
+from skcmp._estimation.settings import SETTINGS
+from skcmp._estimation.signs import oriented
 from skcmp._reporting.findings import Finding
-from skcmp._reporting.progress import Progress, Relay
+from skcmp._reporting.progress import Progress
 
 
-@dataclass(frozen=True, eq=False)
-class Maximum:
-    """`inverse` is that of the information in z, along `informed` directions, not `flat` ones."""
+def search(
+    problem: Problem, start: Mapping[str, Any], progress: Progress, needs_hessian: bool
+) -> Maximum:
+    """From starting values, of which the user may have given some, to a diagnosed maximum.
 
-    objective: Objective
-    point: Point
-    informed: Floats
-    flat: Floats
-    inverse: Floats
-    n_iter: int
-    converged: bool
-    simulation_error: SimulationError | None
-    findings: list[Finding]
+    Every stage leaves a line in the record, also one that fails or leads nowhere.
+    """
+    options, searcher = (
+        problem.options,
+        Searcher(problem.record, problem.options.max_iter, progress),
+    )
+    working, given = problem.start(start)
+    other_maxima: list[Finding] = []
 
-    @property
-    def working(self) -> Floats:
-        return self.objective.space.working(self.point.z)
+    # 1 to 4. Get near the best maximum, unless the user gave every value.
+    if given.all() or options.max_iter == 0:
+        optimum = searcher.evaluate("given start", problem.objective, working)
+        optimum = searcher.resume("approach", optimum, SETTINGS.rough_tol)
+    else:
+        optimum, other_maxima = _approach(problem, searcher, working, given)
+
+    # 5. Of the two signs of a Latent variable, take the one with a positive first loading.
+    if options.max_iter and (flipped := oriented(problem, optimum.working)) is not None:
+        tol, lineage = SETTINGS.rough_tol, optimum.lineage
+        optimum = require(searcher.start("orient", optimum.objective, flipped, tol, None, lineage))
+
+    # 6. Integrate more finely until that changes nothing.
+    optimum, about_quadrature = refine_quadrature(problem, searcher, optimum)
+    optimum, simulation_error = refine_draws(problem, searcher, optimum)
+
+    # 7. Converge, with the curvature that the covariance needs, or that a diagnosis does.
+    confirm = "hessian" if needs_hessian else optimum.objective.usual_curvature
+    optimum = searcher.resume("converge", optimum, options.tol, confirm)
+    if optimum.point.curvature != "hessian" and is_suspect(optimum.objective, optimum.point):
+        optimum = searcher.resume("confirm", optimum, options.tol, "hessian")
+
+    # 8. Say what is wrong with the end point, if anything.
+    findings = [*problem.findings, *other_maxima, *about_quadrature]
+    return conclude(problem, searcher, optimum, simulation_error, findings)
 
 
-class Fit:
-    """One run from starting values to a diagnosed maximum."""
+def _approach(
+    problem: Problem, searcher: Searcher, working: Floats, given: Mask
+) -> tuple[LocalOptimum, list[Finding]]:
+    """A rough maximum of the real objective, and a report of any others."""
+    multistart, pilot = Multistart(problem, searcher), problem.pilot
 
-    def __init__(self, problem: Problem, progress: Progress, needs_hessian: bool) -> None:
-        self.problem, self.options = problem, problem.options
-        relay = Relay(progress, problem.recentring.original)
-        self.steps = Steps(problem.objective, problem.system.layout, self.options.max_iter, relay)
-        self.confirm: Curvature = "hessian" if needs_hessian else problem.objective.usual_curvature
-        self.findings = list(problem.findings)
-        self.refinement = Refinement(problem, self.steps)
+    # 1. Fit the other parameters to those that the user gave.
+    if given.any():
+        working = multistart.settle_around(working, given)
 
-    def run(self, start: Mapping[str, Any]) -> Maximum:
-        optimum = self.refinement.run(self._locate(self.problem.recentring.centred_start(start)))
-        self.findings += self.refinement.findings
-        optimum = self.steps.go_on(optimum, self.options.tol, self.confirm)
-        assert optimum.point.information is not None
-        if optimum.point.curvature != "hessian" and is_suspect(
-            optimum.objective, optimum.point.information
-        ):
-            optimum = self.steps.go_on(optimum, self.options.tol, "hessian")
-        return self._conclude(optimum)
+    # 2. Search on the pilot. If that is the real objective, its steps count against max_iter.
+    tol = max(problem.options.tol, SETTINGS.rough_tol)
+    if pilot is problem.objective:
+        first = require(searcher.start("approach", pilot, working, tol))
+    else:
+        searcher.progress.stage("Finding starting values on fewer rows or draws")
+        first = require(searcher.start("pilot", pilot, working, tol, SETTINGS.pilot_steps))
 
-    def _locate(self, start: Mapping[str, Any]) -> LocalOptimum:
-        z, given = self.problem.start(start)
-        if self.options.max_iter == 0:
-            return evaluate_start(self.problem.objective, z, self.options.tol)
-        if given.all():
-            optimum = evaluate_start(self.problem.objective, z, self.options.tol)
-            return self._oriented(self.steps.go_on(optimum, ROUGH_TOL))
-        multistart = Multistart(self.problem, self.steps)
-        optimum = multistart.best(z, given)
-        self.findings += multistart.findings
-        return self._oriented(optimum)
+    # 3. Look for other maxima, unless the user's start chose among them by setting a rho.
+    optima = [first]
+    if searcher.left and not given[multistart.correlations].any():
+        optima += multistart.from_separate_fits(first)
+        optima += multistart.across_the_singularity(first)
+        optima += multistart.along_profiles(max(optima, key=lambda optimum: optimum.value))
+    optima = multistart.distinct(optima)
 
-    def _oriented(self, optimum: LocalOptimum) -> LocalOptimum:
-        """Flip each Latent variable whose first loading is negative, if the constraints allow."""
-        system, space = self.problem.system, optimum.objective.space
-        for j, index in enumerate(system.predictors):
-            if system.specifications[index.owner].outcomes:
-                continue
-            loadings, others = _signed_by(system, j)
-            flipped = optimum.working
-            flipped[loadings + others] *= -1
-            symmetric = space.contains(flipped) and self.problem.sample.predictors[j].offset is None
-            if flipped[loadings[0]] > 0 and symmetric:
-                optimum = (
-                    local_search(
-                        optimum.objective, space.locate(flipped), self.steps.left, ROUGH_TOL
-                    )
-                    or optimum
-                )
+    # 4. Choose one, and carry it over to the real objective. Only all rows can choose.
+    if problem.pilot_share < 1:
+        return multistart.choose([_promoted(problem, searcher, optimum) for optimum in optima])
+    best, findings = multistart.choose(optima)
+    return _promoted(problem, searcher, best), findings
+
+
+def _promoted(problem: Problem, searcher: Searcher, optimum: LocalOptimum) -> LocalOptimum:
+    """A row that the pilot lacks can be impossible at its maximum; the search then begins anew."""
+    objective, tol = problem.objective, SETTINGS.rough_tol
+    if problem.pilot is objective:
         return optimum
-
-    def _conclude(self, optimum: LocalOptimum) -> Maximum:
-        objective, point, converged = optimum.objective, optimum.point, optimum.search.converged
-        assert point.information is not None
-        flat = flat_directions(objective, point)
-        informed = np.linalg.svd(flat)[0][:, flat.shape[1] :] if flat.size else np.eye(len(flat))
-        inverse = (
-            informed @ Quadratic(informed.T @ point.information @ informed).inverse @ informed.T
-        )
-        if not converged:
-            self.findings.append(self._not_converged(optimum))
-        self.findings += Diagnosis(self.problem, objective, point, flat).findings()
-        if converged and self.steps.left > 0 and not optimum.at_boundary:
-            point = _after_last_step(objective, point, inverse)
-        n_iter = min(max(self.steps.count, 1), self.options.max_iter)
-        return Maximum(
-            objective,
-            point,
-            informed,
-            flat,
-            inverse,
-            n_iter,
-            converged,
-            self.refinement.simulation_error,
-            self.findings,
-        )
-
-    def _not_converged(self, optimum: LocalOptimum) -> Finding:
-        if self.options.max_iter == 0:
-            return Finding(
-                None, "With max_iter=0 the model was evaluated at start, which is not its maximum."
-            )
-        reason, advice = "could make no more progress", "Give start, or simplify the model"
-        if self.steps.stopped:
-            reason, advice = "was stopped by a callback", "Let it run longer"
-        elif self.steps.left <= 0:
-            reason = f"reached max_iter={self.options.max_iter}"
-            advice = "Raise max_iter, give start, or simplify the model"
-        distance = np.sqrt(Quadratic(optimum.search.information).decrement(optimum.point.gradient))
-        message = (
-            f"The fit did not converge: the search {reason}, about {distance:.2g} standard errors "
-            f"from a maximum. Do not use these estimates. {advice}."
-        )
-        return Finding(ConvergenceWarning, message)
-
-
-def _signed_by(system: System, j: int) -> tuple[list[int], list[int]]:
-    """The parameters whose signs turn with a latent variable: its loadings, and the rest."""
-    index = system.predictors[j]
-    others = [*index.slopes, *index.structural_coefs.values()]
-    for level in system.levels:
-        own = level.moving(j)
-        mixed = level.covariance.rho_positions[np.ix_(own, ~own)]
-        others += mixed[mixed >= 0].tolist()
-    return [
-        other.structural_coefs[j] for other in system.predictors if j in other.structural_coefs
-    ], others
-
-
-def _after_last_step(objective: Objective, point: Point, inverse: Floats) -> Point:
-    """Take the Newton step that is left, if it is too small to need another evaluation."""
-    step = inverse @ point.gradient
-    if np.abs(step).max(initial=0) > 1e-3:
-        return point
-    pull = objective.ridge * objective.space.working(point.z) @ objective.space.basis
-    gain = float(step @ (0.5 * objective.weight * point.gradient + pull))
-    return point._replace(z=point.z + step, log_likelihood=point.log_likelihood + gain)
+    carried = searcher.carry("approach", optimum, objective, tol, 1 / problem.pilot_share)
+    if carried is not None:
+        return carried
+    return require(searcher.start("approach anew", objective, problem.default_start, tol))

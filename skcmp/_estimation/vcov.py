@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from skcmp._common import Floats
 from skcmp._data.column import Column
 from skcmp._diagnostics.survey_checks import doubt_design, doubt_indefinite
 from skcmp._diagnostics.weight_checks import doubt_frequencies, doubt_rescaling, refuse_weights
-from skcmp._estimation.resampling import LikelihoodRefit, check_replicates, resampled_covariance
+from skcmp._estimation.estimates import root_of
+from skcmp._estimation.maximum import Maximum, inverse_across
+from skcmp._estimation.resampling import LikelihoodRefit, check_replicates, resampled_root
 from skcmp._estimation.sample_facts import SampleFacts
-from skcmp._estimation.search import Maximum
 from skcmp._model.sample import Sample
 from skcmp._model.survey import SurveyColumns, read_survey_design
 from skcmp._model.survey_designs import SurveyDesign, SurveyFacts
 from skcmp._model.system import System
-from skcmp._optimise.trust_region import Quadratic
 from skcmp._options import Options
-from skcmp._parameters.layout import Layout
 from skcmp._reporting.findings import Finding
 from skcmp._reporting.progress import Progress
 
@@ -26,6 +27,8 @@ RESAMPLED = ("bootstrap", "jackknife", "replicate")
 #: With fewer degrees of freedom than the first of these, a normal 95% interval covers under 90%
 #: even if the variance is unbiased. With fewer than the second, it covers under 94%.
 _VERY_FEW_DF, _FEW_DF = 5, 30
+#: An eigenvalue below this share of the largest is rounding error.
+_SINGULAR = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,28 +101,24 @@ class VcovEstimator:
         return self.kind not in ("opg", None)
 
     def estimate(
-        self, maximum: Maximum, layout: Layout, options: Options, progress: Progress
+        self, maximum: Maximum, options: Options, progress: Progress
     ) -> tuple[Floats | None, list[Finding]]:
-        """The covariance on the natural scale."""
-        objective, z = maximum.objective, maximum.point.z
+        """A root of the covariance of the centred natural values."""
+        objective, u = maximum.objective, maximum.point.u
         if self.kind is None:
             return None, []
         if self.kind in RESAMPLED:
             assert self.survey is not None
-            refit = LikelihoodRefit.at(maximum, layout, self.survey)
-            return resampled_covariance(self.kind, refit, self.survey, options, progress)
+            refit = LikelihoodRefit.at(maximum, self.survey)
+            return resampled_root(self.kind, refit, self.survey, options, progress)
         inverse = _inverse_outer_product(maximum) if self.kind == "opg" else maximum.inverse
         covariance = inverse / objective.weight
         findings: list[Finding] = []
         if self.survey is not None:
-            scores = objective.likelihood.scores(
-                objective.parameters(z), objective.accuracy, objective.basis
-            )
+            scores = objective.scores(u)
             covariance = covariance @ self.survey.variance_of_total(scores) @ covariance
             findings = doubt_indefinite(self.survey, scores)
-        slopes = layout.slopes(layout.natural(maximum.working))[:, None] * objective.space.basis
-        covariance = slopes @ covariance @ slopes.T
-        return 0.5 * (covariance + covariance.T), findings
+        return objective.parameters.push_to_centred(u, root_of(covariance)), findings
 
 
 def _refuse_misfits(system: System, options: Options, columns: SurveyColumns) -> None:
@@ -154,17 +153,15 @@ def _kind(system: System, options: Options, columns: SurveyColumns) -> str | Non
 
 
 def _inverse_outer_product(maximum: Maximum) -> Floats:
-    point, informed = maximum.point, maximum.informed
+    point = maximum.point
     outer = (
-        point.information
-        if point.curvature == "outer"
-        else maximum.objective.at(point.z, "outer").information
-    )
+        point if point.curvature == "outer" else maximum.objective.at(point.u, "outer")
+    ).information
     assert outer is not None
-    model = Quadratic(informed.T @ outer @ informed)
-    if model.raw.min(initial=1.0) <= 1e-12 * model.raw.max(initial=0.0):
+    values = np.linalg.eigvalsh(outer)
+    if np.count_nonzero(values <= _SINGULAR * values.max(initial=0.0)) > maximum.flat.shape[1]:
         raise ValueError(
             "cov_type='opg' fails here: there are too few rows or groups for so many parameters, "
             "or a coefficient rests on a single row. Use 'oim'."
         )
-    return informed @ model.inverse @ informed.T
+    return inverse_across(outer, maximum.flat)

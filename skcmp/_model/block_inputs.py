@@ -52,7 +52,7 @@ class BlockInputs:
         j = self.dimensions[place]
         predictor, data = self._system.predictors[j], self._sample.predictors[j]
         positions = np.append(len(self._system.layout) + j, predictor.slopes)
-        design = data.rows.pick(data.design, self._rows)
+        design = data.rows.pick(data.likelihood_design, self._rows)
         if predictor.absorbed:
             kept = ~np.isin(positions, list(predictor.absorbed.values()))
             positions, design = positions[kept], design[kept]

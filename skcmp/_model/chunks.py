@@ -36,10 +36,9 @@ def make_likelihood(maker: BlockMaker, rows: Integers, n_jobs: int | None) -> Li
 def whole_likelihood(
     system: System, sample: Sample, natural: Floats, n_jobs: int | None
 ) -> tuple[Likelihood, Floats]:
-    """That of all equations on all rows, with its own parameters at these natural ones."""
+    """That of all equations on all rows, with its parameters at these natural ones."""
     maker = BlockMaker(system, sample, range(len(system.components)))
-    matrix, shift = sample.centring(system)
-    parameters = matrix @ system.layout.working(natural) + shift
+    parameters = sample.centring(system).from_natural(natural)
     return make_likelihood(maker, np.flatnonzero(sample.used), n_jobs), parameters
 
 
@@ -49,7 +48,7 @@ def row_chunks(makers: Iterable[BlockMaker], rows: Integers) -> list[Chunk]:
     pending: list[Block] = []
     for block in (block for maker in makers for block in _row_blocks(maker, rows)):
         pending.append(block)
-        load = sum(len(own.rows) / _chunk_rows(own, len(rows)) for own in pending)
+        load = sum(len(part.rows) / _chunk_rows(part, len(rows)) for part in pending)
         if load > 0.5 or len(pending) == _BLOCKS_IN_A_CHUNK:
             chunks.append(RowChunk(tuple(pending)))
             pending = []
@@ -65,14 +64,14 @@ def _chunk_rows(block: Block, n_rows: int) -> int:
 
 def _row_blocks(maker: BlockMaker, rows: Integers) -> Iterator[Block]:
     for places in maker.patterns(rows):
-        own = rows[places]
-        first = maker.block(own[: _SIMULATED_ROWS * 2])
+        members = rows[places]
+        first = maker.block(members[: _SIMULATED_ROWS * 2])
         if first is None:
             continue
-        if len(own) <= min(len(first.rows), _chunk_rows(first, len(rows))):
+        if len(members) <= min(len(first.rows), _chunk_rows(first, len(rows))):
             yield first
             continue
-        for part in np.array_split(own, -(-len(own) // _chunk_rows(first, len(rows)))):
+        for part in np.array_split(members, -(-len(members) // _chunk_rows(first, len(rows)))):
             block = maker.block(part)
             assert block is not None
             yield block
@@ -90,11 +89,13 @@ def _group_chunks(maker: BlockMaker, rows: Integers) -> Iterator[GroupChunk]:
     for pattern, places in enumerate(maker.patterns(rows)):
         patterns[places] = pattern
     parts = zip(np.split(rows, edges[1:]), np.split(patterns, edges[1:]), strict=True)
-    pieces = [(own, list(_blocks_in_place(maker, own, pattern))) for own, pattern in parts]
+    pieces = [
+        (members, list(_blocks_in_place(maker, members, pattern))) for members, pattern in parts
+    ]
     exact = all(block.n_boxed == 0 for _, blocks in pieces for block, _ in blocks)
-    for own, blocks in pieces:
+    for members, blocks in pieces:
         if blocks:
-            yield _group_chunk(maker, own, blocks, exact)
+            yield _group_chunk(maker, members, blocks, exact)
 
 
 def _blocks_in_place(
@@ -130,8 +131,8 @@ def _group_chunk(
                 starts,
             )
         )
-    own_blocks, places = zip(*blocks, strict=True)
-    return GroupChunk(own_blocks, places, local[-1], tuple(levels), exact)
+    ordered, places = zip(*blocks, strict=True)
+    return GroupChunk(ordered, places, local[-1], tuple(levels), exact)
 
 
 def _starts(sorted_codes: Integers) -> Integers:

@@ -1,171 +1,93 @@
-"""Searching with the regressors of `scale` and of random slopes centred, where they lie far out.
+"""Which far columns a search centres: those of `scale`, of random slopes, and of a latent variable
+that has no intercept. `_parameters/shifts.py` maps the estimates back.
 
-A column such as a year puts the sigma, or the random intercept, two thousand years from the data.
-Centring it by m is the same model under other parameters, which are mapped back at the end:
-
-    scale, with f = exp(c'm):  a sigma is divided by f; without one, the whole index is multiplied
-    a random slope b:          the random intercept is its centred value less m b
-
-A model that constraints, or a restricted covariance, tie to the column's origin is left as it is.
+A model that constraints, or a restricted covariance, tie to a column's origin is left as it is.
 """
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from skcmp._common import Floats, Integers, is_number, listing
-from skcmp._model.sample import OutcomeData, Sample
+from skcmp._common import Floats, Integers, Mask, listing
+from skcmp._model.sample import Sample
 from skcmp._model.system import System
-from skcmp._options import Options
-from skcmp._parameters.constraints import working_equalities
-from skcmp._parameters.layout import Covariance
+from skcmp._parameters.layout import Layout
+from skcmp._parameters.shifts import OriginShift, ScaleShift, Shift, Shifts, SlopeShift
 
 #: A column is centred if its mean is more than this many standard deviations from zero.
 _FAR = 3.0
-#: Past this logarithm of f, the variances of the estimates would overflow.
+#: A column whose sd is below this share of its mean is a constant, and is dropped, not centred.
+_CONSTANT = 1e-12
+#: Past this logarithm of a scale's factor, the variances of the estimates would overflow.
 _LARGEST_EXPONENT = 150.0
 
 
-def _far_mean(values: Floats) -> Floats:
+def recentre(
+    system: System, sample: Sample, constrained: Mask, penalised: bool
+) -> tuple[Shifts, Sample]:
+    """The shifts that move no `constrained` parameter, and the sample with them made.
+
+    Where the slopes are `penalised`, their size must not depend on a scale column's origin. So
+    those columns are then centred however near they lie.
+    """
+    found: list[Shift] = [
+        *_origin_shifts(system, sample),
+        *_scale_shifts(system, sample, penalised),
+        *_slope_shifts(system, sample),
+    ]
+    shifts = [shift for shift in found if not constrained[shift.changed].any()]
+    return Shifts(shifts), _centred(sample, shifts)
+
+
+def check_representable(shifts: Shifts, layout: Layout, centred: Floats) -> None:
+    for shift in shifts.items:
+        if isinstance(shift, ScaleShift) and abs(shift.exponent(centred)) > _LARGEST_EXPONENT:
+            names = [layout.names[k] for k in shift.positions[shift.means != 0]]
+            raise ValueError(
+                f"The column of {listing(names)} is so far from zero that the error's standard "
+                "deviation there cannot be represented. Centre it, as with center()."
+            )
+
+
+def _centred(sample: Sample, shifts: list[Shift]) -> Sample:
+    outcomes, predictors = list(sample.outcomes), list(sample.predictors)
+    effects = list(sample.effects)
+    for shift in shifts:
+        match shift:
+            case SlopeShift(column=column, mean=mean):
+                effects[column] = effects[column] - mean
+            case ScaleShift(equation=k, means=means):
+                outcomes[k] = replace(outcomes[k], scale=outcomes[k].scale - means[:, None])
+            case OriginShift(dimension=j, means=means):
+                predictors[j] = replace(predictors[j], means=predictors[j].means - means)
+    return sample.with_data(outcomes=outcomes, predictors=predictors, effects=effects)
+
+
+def _far_means(values: Floats, weights: Floats | None = None, far: float = _FAR) -> Floats:
     """The means along the last axis that call for centring, and 0 for the others."""
-    mean, sd = values.mean(axis=-1), values.std(axis=-1)
-    return np.where((np.abs(mean) > _FAR * sd) & (sd > 1e-12 * np.abs(mean)), mean, 0.0)
+    mean, sd = np.average(values, axis=-1, weights=weights), values.std(axis=-1)
+    return np.where((np.abs(mean) > far * sd) & (sd > _CONSTANT * np.abs(mean)), mean, 0.0)
 
 
-class _ScaleShift(NamedTuple):
-    """Each parameter is multiplied by f to its power in `powers`; c is at `positions`."""
-
-    equation: int
-    positions: Integers
-    means: Floats
-    powers: Floats
-
-    @property
-    def changed(self) -> Integers:
-        return np.flatnonzero(self.powers)
-
-    def apply(self, natural: Floats, sign: float) -> None:
-        natural *= np.exp(sign * self.powers * (natural[self.positions] @ self.means))
-
-
-class _SlopeShift(NamedTuple):
-    """`intercept` and `slope` are members of `covariance`; `column` is in ``sample.effects``."""
-
-    covariance: Covariance
-    intercept: int
-    slope: int
-    column: int
-    mean: float
-
-    @property
-    def changed(self) -> Integers:
-        rhos = self.covariance.rho_positions[self.intercept]
-        return np.append(rhos[rhos >= 0], self.covariance.sd_positions[self.intercept])
-
-    def apply(self, natural: Floats, sign: float) -> None:
-        own, shear = self.covariance, np.eye(len(self.covariance.names))
-        shear[self.intercept, self.slope] = -sign * self.mean
-        matrix = shear @ own.matrix(natural) @ shear.T
-        sd, rhos = np.sqrt(np.diag(matrix)), own.rho_positions[self.intercept]
-        correlations = matrix[self.intercept] / sd / sd[self.intercept]
-        natural[self.changed] = np.append(correlations[rhos >= 0], sd[self.intercept])
-
-
-@dataclass(frozen=True, eq=False)
-class Recentring:
-    """The shifts that apply. With none, nothing is changed."""
-
-    system: System
-    shifts: list[_ScaleShift | _SlopeShift]
-
-    @classmethod
-    def of(cls, system: System, sample: Sample, options: Options) -> Recentring:
-        shifts: list[_ScaleShift | _SlopeShift] = [*_scale_shifts(system, sample)]
-        shifts += _slope_shifts(system, sample)
-        if not shifts:
-            return cls(system, shifts)
-        held = working_equalities(options.constraints, system.layout, system.ties).matrix.any(0)
-        held |= system.layout.of_kind("slope", "link") & (options.alpha > 0)
-        return cls(system, [shift for shift in shifts if not held[shift.changed].any()])
-
-    @property
-    def moved_intercepts(self) -> list[int]:
-        """The positions of the sds of random intercepts that are taken at another origin."""
-        return [int(own.changed[-1]) for own in self.shifts if isinstance(own, _SlopeShift)]
-
-    def centred_sample(self, sample: Sample) -> Sample:
-        centred = copy.copy(sample)
-        centred.outcomes, centred.effects = list(sample.outcomes), list(sample.effects)
-        for shift in self.shifts:
-            if isinstance(shift, _SlopeShift):
-                centred.effects[shift.column] = sample.effects[shift.column] - shift.mean
-            else:
-                centred.outcomes[shift.equation] = _moved(sample.outcomes[shift.equation], shift)
-        return centred
-
-    def centred_start(self, start: Mapping[str, Any]) -> Mapping[str, Any]:
-        """What is not given counts as zero. Invalid values are left for the search to refuse."""
-        layout = self.system.layout
-        if not self.shifts or not all(map(is_number, start.values())):
-            return start
-        natural, positions = np.zeros(len(layout)), [layout.position(n, "start") for n in start]
-        natural[positions] = list(start.values())
-        if not np.isfinite(layout.working(natural)[positions]).all():
-            return start
-        centred = self._map(natural, -1.0)
-        values = np.where(np.isfinite(centred), centred, natural)[positions]
-        return dict(zip(start, values.tolist(), strict=True))
-
-    def original(self, natural: Floats) -> Floats:
-        """The natural parameters of the model as it was written."""
-        return self._map(natural, 1.0)
-
-    def jacobian(self, natural: Floats) -> Floats:
-        """The derivative of `original`, by complex steps, which lose no digits."""
-        steps = 1e-30j * np.eye(len(natural))
-        return np.array([self.original(natural + step).imag for step in steps]).T / 1e-30
-
-    def check_representable(self, natural: Floats) -> None:
-        for shift in (own for own in self.shifts if isinstance(own, _ScaleShift)):
-            if abs(natural[shift.positions] @ shift.means) > _LARGEST_EXPONENT:
-                names = [self.system.layout.names[k] for k in shift.positions[shift.means != 0]]
-                raise ValueError(
-                    f"The column of {listing(names)} is so far from zero that the error's standard "
-                    "deviation there cannot be represented. Centre it, as with center()."
-                )
-
-    def _map(self, natural: Floats, sign: float) -> Floats:
-        natural = natural.copy()
-        with np.errstate(all="ignore"):
-            for shift in self.shifts:
-                shift.apply(natural, sign)
-        return natural
-
-
-def _moved(data: OutcomeData, shift: _ScaleShift) -> OutcomeData:
-    if data.scale_means is not None:
-        return replace(data, scale_means=data.scale_means - shift.means)
-    return replace(data, scale=data.scale - shift.means[:, None])
-
-
-def _scale_shifts(system: System, sample: Sample) -> Iterator[_ScaleShift]:
+def _scale_shifts(system: System, sample: Sample, penalised: bool) -> Iterator[ScaleShift]:
     for k, (component, data) in enumerate(zip(system.components, sample.outcomes, strict=True)):
         if data.scale is None:
             continue
-        powers = np.zeros(len(system.layout))
-        if data.scale_means is not None:
-            means = _far_mean(data.scale + data.scale_means[:, None])
-            powers[system.errors.sd_positions[system.errors_of(component.dimensions[0])]] = -1.0
-        else:
-            means = _far_mean(data.scale) * _has_no_units(system, sample, k)
+        weights = sample.total_weights[data.needed.mask]
+        sigmas = system.errors.sd_parameters(system.errors_of(component.dimensions[0]))
+        if len(sigmas):
+            means, powers = _far_means(data.scale, weights, _FAR), np.zeros(len(system.layout))
+            powers[sigmas] = -1.0
+        elif _has_no_units(system, sample, k):
+            means = _far_means(data.scale, weights, 0.0 if penalised else _FAR)
             powers = _index_powers(system, k)
+        else:
+            continue
         if means.any():
-            yield _ScaleShift(k, component.scale_positions, means, powers)
+            yield ScaleShift(k, component.scale_positions, means, powers)
 
 
 def _has_no_units(system: System, sample: Sample, k: int) -> bool:
@@ -179,32 +101,73 @@ def _has_no_units(system: System, sample: Sample, k: int) -> bool:
 
 def _index_powers(system: System, k: int) -> Floats:
     """1 for the parameters in the units of equation k's latent outcome; -1 for its loadings."""
-    component, powers = system.components[k], np.zeros(len(system.layout) + 1)
+    component = system.components[k]
+    powers = np.zeros(len(system.layout) + 1)  # The last entry is position -1.
     powers[component.locations] = 1.0
     for j in component.dimensions:
-        powers[
-            [*system.predictors[j].positions, *system.predictors[j].structural_coefs.values()]
-        ] += 1.0
-        powers[
-            [
-                index.structural_coefs[j]
-                for index in system.predictors
-                if j in index.structural_coefs
-            ]
-        ] -= 1.0
+        predictor = system.predictors[j]
+        powers[[*predictor.positions, *predictor.structural_coefs.values()]] += 1.0
+        powers[[position for _, position in _users(system, j)]] -= 1.0
         for level in system.levels:
-            powers[level.covariance.sd_positions[level.moving(j)]] = 1.0
+            powers[level.covariance.sd_parameters(level.moving(j))] = 1.0
     return powers[:-1]
 
 
-def _slope_shifts(system: System, sample: Sample) -> Iterator[_SlopeShift]:
+def _users(system: System, source: int) -> list[tuple[int, int]]:
+    """The latent variables that one enters, each with the position of its coefficient there."""
+    return [
+        (j, predictor.structural_coefs[source])
+        for j, predictor in enumerate(system.predictors)
+        if source in predictor.structural_coefs
+    ]
+
+
+def _slope_shifts(system: System, sample: Sample) -> Iterator[SlopeShift]:
     """For slopes whose random intercept is free to correlate with all that they do, and them."""
-    places = [(level, a) for level in system.levels for a in range(len(level.effects))]
+    places = [(level, member) for level in system.levels for member in range(len(level.effects))]
     for column, (level, slope) in enumerate(places):
         first = int(level.moving(level.effects[slope].dimension).argmax())
         if level.effects[first].row > 0 or first == slope:
             continue
-        free = (level.covariance.rho_positions >= 0) | np.eye(len(level.effects), dtype=bool)
-        mean = float(_far_mean(sample.effects[column]))
-        if mean and (free[first] == free[slope]).all():
-            yield _SlopeShift(level.covariance, first, slope, column, mean)
+        covariance, mean = level.covariance, float(_far_means(sample.effects[column], far=_FAR))
+        joined = covariance.assemble(1.0) != 0
+        has_rho = covariance.rho_parameter(first, slope) is not None
+        if mean and has_rho and (joined[first] == joined[slope]).all():
+            yield SlopeShift(covariance, first, slope, column, mean)
+
+
+def _origin_shifts(system: System, sample: Sample) -> Iterator[OriginShift]:
+    for j, (predictor, data) in enumerate(zip(system.predictors, sample.predictors, strict=True)):
+        if not (_users(system, j) and _floats(system, sample, j) and len(data.means)):
+            continue
+        means = _far_means(data.design[1:] + data.means[:, None], far=_FAR)
+        moves = _moves(system, sample, j, [], {j}) if means.any() else None
+        if moves is not None:
+            yield OriginShift(j, predictor.slopes, means, tuple(moves))
+
+
+def _floats(system: System, sample: Sample, j: int) -> bool:
+    """Whether a latent variable has no intercept, and nothing that is seen fixes its origin."""
+    predictor = system.predictors[j]
+    component, data = system.components[predictor.owner], sample.outcomes[predictor.owner]
+    unanchored = component.family.origin_is_free or not component.specification.outcomes
+    return predictor.intercept < 0 and unanchored and data.truncation is None
+
+
+def _moves(
+    system: System, sample: Sample, j: int, path: list[int], passed: set[int]
+) -> list[tuple[list[int], Integers, float]] | None:
+    """What takes up a move of latent variable j's origin, which came by the coefficients at
+    `path`. None if an equation that it enters has nothing to take it up, or it comes back."""
+    moves = [(path, system.components[system.predictors[j].owner].locations, 1.0)]
+    for user, position in _users(system, j):
+        if (intercept := system.predictors[user].intercept) >= 0:
+            moves.append(([*path, position], np.array([intercept]), -1.0))
+            continue
+        if user in passed or not _floats(system, sample, user):
+            return None
+        further = _moves(system, sample, user, [*path, position], passed | {user})
+        if further is None:
+            return None
+        moves += further
+    return moves

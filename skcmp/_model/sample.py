@@ -2,13 +2,15 @@
 
 Designs and continuous outcomes are centred, so that no sum loses digits to a large mean. The
 likelihood's parameters are therefore the working ones followed by one constant for each latent
-variable, which takes the place of its intercept. Cuts, or a sigma, likewise take up the means.
+variable, which takes the place of its intercept. Cuts likewise take up the means.
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +21,12 @@ from skcmp._model.dependence import Dependence
 from skcmp._model.grouping import Grouping, group_rows, rescale_within
 from skcmp._model.system import Component, LinearPredictor, RandomLevel, System
 from skcmp._model.weights import RESCALED, Weights
+from skcmp._parameters.parameter_map import Centring
 from skcmp.equations._family import read_limits
 from skcmp.equations._observation import Observation
+
+#: An end of an interval that is this many ranges beyond all the others stands for infinity.
+_SENTINEL_REACH = 100
 
 
 class Subset:
@@ -49,12 +55,22 @@ class Subset:
 
 @dataclass(frozen=True, eq=False)
 class PredictorData:
-    """A latent variable's design, (1 + terms, rows), centred by `means` after the row of ones."""
+    """A latent variable's design, (1 + terms, rows), centred by `means` after the row of ones.
+
+    Terms that are all but collinear, such as powers of a year, reach the likelihood `whitened`,
+    and its parameters for them are ``mixing @ slopes``.
+    """
 
     rows: Subset
     design: Floats
     means: Floats
     offset: Floats | None
+    whitened: Floats | None = None
+    mixing: Floats | None = None
+
+    @property
+    def likelihood_design(self) -> Floats:
+        return self.design if self.whitened is None else self.whitened
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +79,7 @@ class OutcomeData:
 
     `guess` is a rough value of a continuous latent outcome, `centre` its mean and `spread` its
     standard deviation; for other outcomes they are None, 0 and 1. `scale` is the design of the
-    error's log sd, centred by `scale_means` where there is a sigma to take them up.
+    error's log sd.
     """
 
     rows: Subset
@@ -75,7 +91,6 @@ class OutcomeData:
     needed: Subset
     variant: Integers
     scale: Floats | None
-    scale_means: Floats | None
 
 
 class Sample:
@@ -116,6 +131,21 @@ class Sample:
     def weights_on(self, mask: Mask) -> Floats | None:
         return None if self.weights is None else self.weights[mask]
 
+    @property
+    def total_weights(self) -> Floats:
+        """Each row's weight times those of all its groups; 0 for a row that is not used."""
+        weights = self.used * (1.0 if self.weights is None else self.weights)
+        if self.grouping is not None:
+            for codes, by_group in zip(self.grouping.codes, self.grouping.weights, strict=True):
+                weights = weights * by_group[codes]
+        return weights
+
+    def with_data(self, **lists: list[Any]) -> Sample:
+        """The same rows with other `outcomes`, `predictors` or `effects`."""
+        other = copy.copy(self)
+        vars(other).update(lists)
+        return other
+
     def _outcome(self, component: Component, present: Mask, referenced: Mask) -> OutcomeData:
         rows, needed = self.table.select(present), self.table.select(present | referenced)
         observation = component.family.observe(rows)
@@ -129,10 +159,6 @@ class Sample:
             centre = float(np.average(guess, weights=weights))
             spread = float(np.sqrt(np.average((guess - centre) ** 2, weights=weights)))
         scale = component.scale.matrix(needed)[1:] if component.scale and needed.n_rows else None
-        scale_means = None
-        if scale is not None and component.family.dimensions[0].sd is None:
-            scale_means = scale.mean(axis=1)
-            scale -= scale_means[:, None]
         return OutcomeData(
             Subset(present),
             observation,
@@ -143,7 +169,6 @@ class Sample:
             Subset(present | referenced),
             component.variants.of(needed),
             scale,
-            scale_means,
         )
 
     def _index(self, index: LinearPredictor, component: Component, needed: Mask) -> PredictorData:
@@ -186,26 +211,25 @@ class Sample:
                         "Fill it in, or leave those rows out."
                     )
 
-    def centring(self, system: System) -> tuple[Floats, Floats]:
-        """M and c such that the likelihood's parameters are ``M @ working + c``."""
+    def centring(self, system: System) -> Centring:
+        """The map from the working parameters to those of this sample's likelihood."""
         size = len(system.layout)
-        matrix = np.eye(size + len(system.predictors), size + 1)
+        matrix = np.eye(size + len(system.predictors), size + 1)  # The last column is position -1.
         matrix[size:] = 0.0
-        for row, index, data in zip(matrix[size:], system.predictors, self.predictors, strict=True):
-            row[index.positions] = np.append(1.0, data.means)
-            for source, position in (index.structural_coefs | index.absorbed).items():
-                row[position] = self.centres[source]
-        sources = {source for index in system.predictors for source in index.structural_coefs}
-        for component, own in zip(system.components, self.outcomes, strict=True):
+        for j, (predictor, data) in enumerate(zip(system.predictors, self.predictors, strict=True)):
+            matrix[size + j, predictor.positions] = np.append(1.0, data.means)
+            for source, position in (predictor.structural_coefs | predictor.absorbed).items():
+                matrix[size + j, position] = self.centres[source]
+            if data.mixing is not None:
+                matrix[np.ix_(predictor.slopes, predictor.slopes)] = data.mixing
+        sources = {j for predictor in system.predictors for j in predictor.structural_coefs}
+        for component, outcome in zip(system.components, self.outcomes, strict=True):
             j = component.dimensions[0]
             anchored = j in sources or system.predictors[j].intercept >= 0
-            if component.family.origin_is_free and own.truncation is None and not anchored:
+            if component.family.origin_is_free and outcome.truncation is None and not anchored:
                 matrix[component.locations] -= matrix[size + j]
                 matrix[size + j] = 0.0
-            if own.scale_means is not None:
-                sigmas = system.errors.sd_positions[system.errors_of(j)]
-                matrix[np.ix_(sigmas, component.scale_positions)] = own.scale_means
-        return matrix[:, :size], np.append(np.zeros(size), -self.centres)
+        return Centring(system.layout, matrix[:, :size], np.append(np.zeros(size), -self.centres))
 
 
 def _guess(observation: Observation) -> Floats:
@@ -231,7 +255,7 @@ def _without_sentinels(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         return lower, upper
     nearer = np.where(np.abs(lower) < np.abs(upper), lower, upper)
     nearer = nearer[np.isfinite(nearer)]
-    reach = 100 * np.ptp(nearer) or np.inf
+    reach = _SENTINEL_REACH * np.ptp(nearer) or np.inf
     return (
         np.where(lower < nearer.min() - reach, -np.inf, lower),
         np.where(upper > nearer.max() + reach, np.inf, upper),

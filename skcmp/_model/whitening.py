@@ -2,30 +2,42 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from skcmp._common import Floats, Mask, listing
+from skcmp._data.design import Term
+from skcmp._model.collinearity import Columns, factorise
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._reporting.findings import Finding
 from skcmp.exceptions import CollinearityWarning
 
-#: A column is collinear when earlier ones leave less than this share of its variance.
-_COLLINEAR = 1e-11
+#: Where earlier columns leave less than this share of one's variance, a sum of squares over the
+#: columns as they are would keep fewer than nine digits.
+_ILL_CONDITIONED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
-    """``matrix.T @ terms`` has unit variance and no correlation. A term that is not `kept` has a
-    row and a column of zeros in `matrix`."""
+    """``matrix.T @ terms`` has unit variance and no correlation.
+
+    Attributes
+    ----------
+    matrix : (k, k), with a row and a column of zeros for each term that is not `kept`.
+    aliases : (k, k). The column of a term that is not kept holds coefficients that add up to a
+        constant: 1 for itself, less its regression on the kept terms. Other columns are zero.
+    mixing : the inverse of `matrix` on the kept terms, if they are ill conditioned; else None.
+    """
 
     matrix: Floats
     kept: Mask
     means: Floats
     sd: Floats
+    aliases: Floats
+    mixing: Floats | None
 
 
 def whiten(
@@ -35,41 +47,21 @@ def whiten(
     has_constant: bool,
     protected: Mask,
     ridge: float = 0.0,
+    terms: Sequence[Term] = (),
 ) -> Whitened:
-    """Whiten centred terms (k, rows). A `protected` term is kept even if it is collinear."""
-    rooted = centred if weights is None else centred * np.sqrt(weights)
-    total = centred.shape[1] if weights is None else weights.sum()
-    gram = rooted @ rooted.T / total
-    varies = np.diag(gram) > (1e-14 * means) ** 2
-    gram *= np.outer(varies, varies)
-    sd = np.sqrt(np.diag(gram))
-    if ridge:
-        gram += np.diag(sd**2 * max(ridge / total, 1e-8))
-    if not has_constant:
-        gram += np.outer(means, means)
-    size = np.sqrt(np.diag(gram))
-    size[size == 0] = 1.0
-    factor, independent = _cholesky(gram / np.outer(size, size))
-    kept = independent | protected
-    inverse = (
-        solve_triangular(factor, np.eye(len(sd)), lower=True, check_finite=False)
-        if len(sd)
-        else factor
-    )
-    return Whitened(inverse.T * kept / size[:, None], kept, means, sd)
+    """Whiten centred terms (k, rows). A `protected` term is kept even if it is collinear.
 
-
-def _cholesky(gram: Floats) -> tuple[Floats, Mask]:
-    """The factor, with a row of the identity for each column that earlier ones determine."""
-    factor, independent = np.zeros_like(gram), np.ones(len(gram), dtype=bool)
-    for k in range(len(gram)):
-        rest = gram[k:, k] - factor[k:, :k] @ factor[k, :k]
-        independent[k] = rest[0] > _COLLINEAR
-        if independent[k]:
-            factor[k:, k] = rest / np.sqrt(rest[0])
-        else:
-            factor[k], factor[k, k] = 0.0, 1.0
-    return factor, independent
+    `terms` say what each row is made from, which tells a power of a year from a collinear column.
+    """
+    columns = Columns(centred, means, weights, has_constant, ridge, terms)
+    factor = factorise(columns)
+    kept, size = factor.independent | protected, columns.size
+    inverse = factor.inverse()
+    aliases = (np.eye(len(size)) - inverse.T @ factor.dependence.T) * ~kept
+    ill_conditioned = factor.lower.diagonal().min(initial=1.0) ** 2 < _ILL_CONDITIONED
+    mixing = factor.lower.T * size * kept if ill_conditioned else None
+    matrix = inverse.T * kept / size[:, None]
+    return Whitened(matrix, kept, means, columns.sd, aliases / size[:, None], mixing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,57 +75,73 @@ class Whitening:
     @classmethod
     def of(cls, system: System, sample: Sample, protected: Mask, ridge: float) -> Whitening:
         predictors, scales, dropped = [], {}, np.zeros(len(system.layout), dtype=bool)
-        for j, (index, data) in enumerate(zip(system.predictors, sample.predictors, strict=True)):
-            constant = system.has_constant(j)
-            weights = sample.weights_on(data.rows.mask)
-            predictors.append(
-                whiten(
-                    data.design[1:], data.means, weights, constant, protected[index.slopes], ridge
-                )
+        for j, (predictor, data) in enumerate(
+            zip(system.predictors, sample.predictors, strict=True)
+        ):
+            whitened = whiten(
+                data.design[1:],
+                data.means,
+                sample.weights_on(data.rows.mask),
+                system.has_constant(j),
+                protected[predictor.slopes],
+                ridge,
+                predictor.design.terms,
             )
-            dropped[index.slopes] = ~predictors[-1].kept
-        for k, (component, own) in enumerate(zip(system.components, sample.outcomes, strict=True)):
-            if own.scale is not None:
-                weights = sample.weights_on(own.needed.mask)
-                means = np.average(own.scale, axis=1, weights=weights)
-                centred = own.scale - means[:, None]
-                means += 0.0 if own.scale_means is None else own.scale_means
-                scales[k] = whiten(
-                    centred, means, weights, True, protected[component.scale_positions]
-                )
-                dropped[component.scale_positions] = ~scales[k].kept
+            predictors.append(whitened)
+            dropped[predictor.slopes] = ~whitened.kept
+        for k, component in enumerate(system.components):
+            outcome, positions = sample.outcomes[k], component.scale_positions
+            if outcome.scale is not None and component.scale is not None:
+                weights = sample.weights_on(outcome.needed.mask)
+                means = np.average(outcome.scale, axis=1, weights=weights)
+                centred, terms = outcome.scale - means[:, None], component.scale.terms
+                scales[k] = whiten(centred, means, weights, True, protected[positions], 0, terms)
+                dropped[positions] = ~scales[k].kept
         return cls(predictors, scales, dropped)
 
-    def coordinates(self, system: System, sample: Sample, units: Floats) -> Floats:
-        """W such that working parameters are W times standardised ones, (parameters, kept).
+    def conditioned(self, system: System, sample: Sample) -> Sample:
+        """The sample with its ill-conditioned designs whitened for the likelihood."""
+        predictors = list(sample.predictors)
+        for j, (whitened, data) in enumerate(zip(self.predictors, predictors, strict=True)):
+            # The coefficient of a regressor that is integrated out is needed as it is.
+            if whitened.mixing is not None and not system.predictors[j].absorbed:
+                design = np.vstack([data.design[0], whitened.matrix.T @ data.design[1:]])
+                predictors[j] = replace(data, whitened=design, mixing=whitened.mixing)
+        return sample.with_data(predictors=predictors)
+
+    def coordinates(self, system: System, sample: Sample, units: Floats) -> tuple[Floats, Floats]:
+        """W such that working parameters are W times standardised ones, (parameters, kept); and
+        the directions in which the dropped columns could move to no effect, (parameters, dropped).
 
         A unit step in a coefficient moves its index by `units` of that latent variable, and the
         intercept or the cuts move along, so that the index's mean does not.
         """
         matrix = np.eye(len(system.layout))
-        for j, (index, own) in enumerate(zip(system.predictors, self.predictors, strict=True)):
-            matrix[np.ix_(index.slopes, index.slopes)] = units[j] * own.matrix
+        spreads = [sample.outcomes[predictor.owner].spread for predictor in system.predictors]
+        for j, (predictor, whitened) in enumerate(
+            zip(system.predictors, self.predictors, strict=True)
+        ):
+            steps = units[j] * (whitened.matrix + whitened.aliases)
+            matrix[np.ix_(predictor.slopes, predictor.slopes)] = steps
             drift = np.zeros(len(matrix))
-            drift[index.slopes] = units[j] * own.means @ own.matrix
-            for source, position in index.structural_coefs.items():
-                matrix[position, position] = (
-                    units[j] / sample.outcomes[system.predictors[source].owner].spread
-                )
+            drift[predictor.slopes] = whitened.means @ steps
+            for source, position in predictor.structural_coefs.items():
+                matrix[position, position] = units[j] / spreads[source]
                 drift[position] = matrix[position, position] * sample.centres[source]
-            locations = system.components[index.owner].locations
+            locations = system.components[predictor.owner].locations
             matrix[locations, locations] = units[j]
-            if index.intercept >= 0:
-                matrix[index.intercept, index.intercept] = units[j]
-                matrix[index.intercept] -= drift
+            if predictor.intercept >= 0:
+                matrix[predictor.intercept, predictor.intercept] = units[j]
+                matrix[predictor.intercept] -= drift
             else:
                 matrix[locations] += drift
-        for k, own in self.scales.items():
+        for k, whitened in self.scales.items():
             positions = system.components[k].scale_positions
-            matrix[np.ix_(positions, positions)] = own.matrix
+            steps = matrix[np.ix_(positions, positions)] = whitened.matrix + whitened.aliases
             for j in system.components[k].dimensions:
-                sigmas = system.errors.sd_positions[system.errors_of(j)]
-                matrix[np.ix_(sigmas[sigmas >= 0], positions)] = -own.means @ own.matrix
-        return matrix[:, ~self.dropped]
+                sigmas = system.errors.sd_parameters(system.errors_of(j))
+                matrix[np.ix_(sigmas, positions)] = -whitened.means @ steps
+        return matrix[:, ~self.dropped], matrix[:, self.dropped]
 
     def findings(self, system: System) -> list[Finding]:
         layout, dropped = system.layout, np.flatnonzero(self.dropped)

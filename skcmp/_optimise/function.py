@@ -8,18 +8,26 @@ import numpy as np
 
 from skcmp._common import Floats
 
+#: Minus the Hessian, its cheap stand-in (the outer product of the scores), or neither.
 Curvature: TypeAlias = Literal["hessian", "outer"] | None
 
 
 class Point(NamedTuple):
-    """`information` is minus the Hessian, or the scores' outer product, as `curvature` says."""
+    """The function at `u`. `information` is of the kind that `curvature` names, if any.
 
-    z: Floats
+    `log_likelihood` is only carried along: it is the value before weights and penalties.
+    """
+
+    u: Floats
     value: float
     gradient: Floats
     log_likelihood: float
     information: Floats | None = None
     curvature: Curvature = None
+
+    @classmethod
+    def invalid(cls, u: Floats) -> Point:
+        return cls(u, -np.inf, np.zeros(len(u)), -np.inf)
 
     @property
     def valid(self) -> bool:
@@ -28,15 +36,22 @@ class Point(NamedTuple):
 
 
 class Function(Protocol):
-    @property
-    def usual_curvature(self) -> Curvature: ...
+    """A smooth function, in coordinates in which a step of length 1 is large."""
 
     @property
-    def hessian_cost(self) -> int: ...
+    def usual_curvature(self) -> Curvature:
+        """The kind to begin with. Where it is the Hessian, that is retaken whenever it helps."""
 
     @property
-    def noise(self) -> float: ...
+    def hessian_cost(self) -> int:
+        """The work of a Hessian, counted in gradients."""
 
-    def at(self, z: Floats, curvature: Curvature = None) -> Point: ...
+    @property
+    def noise(self) -> float:
+        """How far a change in value may disagree with the gradient."""
 
-    def bend(self, z: Floats, step: Floats) -> Floats: ...
+    def at(self, u: Floats, curvature: Curvature = None) -> Point:
+        """Never raises: outside the function's domain, the point is not `valid`."""
+
+    def bend(self, u: Floats, step: Floats) -> Floats:
+        """The step, corrected so as to follow a curved edge of the domain, if one is near."""

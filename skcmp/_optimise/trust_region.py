@@ -1,69 +1,80 @@
 """A trust-region Newton method that reuses its curvature, with BFGS updates, while that works.
 
-It has converged when the Newton decrement g' H^-1 g is below `tol`. That is twice the log
-likelihood still to be gained, and the squared distance to the maximum in standard errors, so it
-does not depend on any units. See (7) in docs/mathematics.md.
+See Nocedal and Wright (2006), chapters 4 and 6. Each iteration has four steps:
+
+1. Test for convergence: the Newton decrement g' H^-1 g is below `tol`, and no direction curves up.
+2. Try the model's best step within the radius, and shrink the radius until one goes uphill.
+3. Renew the curvature: by a BFGS update if the decrement fell fast, and else afresh.
+4. Stop if asked to, or if the search only creeps or has slid downhill.
+
+The decrement is twice the log likelihood still to be gained, and the squared distance to the
+maximum in standard errors, so it does not depend on any units. See (7) in docs/mathematics.md.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from skcmp._common import Floats
 from skcmp._optimise.function import Curvature, Function, Point
+from skcmp._optimise.quadratic import Quadratic
 
-_FIRST_RADIUS = 2.0
-_SMALLEST_RADIUS = 1e-9
-#: A last step this short leaves the curvature as it was.
+#: A unit step is large, so the first radius allows a full Newton step from a fair start. Below the
+#: smallest a step is lost in rounding. After a failure, a fresh Hessian gets a cautious one.
+_FIRST_RADIUS, _SMALLEST_RADIUS, _LARGEST_RADIUS, _CAUTIOUS_RADIUS = 2.0, 1e-9, 1e3, 0.1
+#: Ratios of the true gain to the expected one, near the textbook's: a step is taken above the
+#: first, the radius shrinks below the second, and it grows above the third.
+_ACCEPTABLE, _POOR, _GOOD = 1e-3, 0.25, 0.7
+#: The next radius as a multiple of the step, after a loss, a poor step and a good one.
+_AFTER_LOSS, _AFTER_POOR, _AFTER_GOOD = 0.2, 0.4, 2.5
+#: After this many failures in a row, a curvature that is not the Hessian is taken to be at fault.
+_MOST_FAILURES = 5
+#: The curvature is good while each step cuts the decrement to this share, as Newton's would.
+_FAST = 0.02
+#: The fewest BFGS updates between two Hessians that are not cheap; about what one needs to pay off.
+_FEWEST_UPDATES = 8
+#: A step this short leaves the curvature as it was, to the digits that a standard error shows.
 _NEGLIGIBLE_STEP = 2e-6
-#: Where progress stops, or only creeps for so many steps, a decrement below this has converged.
+#: A step from a decrement within this factor of `tol` is likely to be the last.
+_LIKELY_LAST = 300
+#: Where progress stops, or only creeps for so many steps, a decrement below this has converged:
+#: it is 0.003 standard errors.
 _GOOD_ENOUGH, _CREEPING_STEPS = 1e-5, 15
+#: An eigenvalue below this is a saddle's, and not the rounding error of a flat direction.
+_SADDLE = -1e-3
+#: The steps that are tried along a direction that curves up, and the least gain that counts.
+_ESCAPES, _LEAST_ESCAPE = (0.5, -0.5, 0.1, -0.1, 0.02, -0.02), 1e-6
 
 
-class Quadratic:
-    """A local model whose curvature is the information's, made positive where it is not."""
+class Stop(StrEnum):
+    """Why a search ended."""
 
-    def __init__(self, information: Floats) -> None:
-        self.raw, self.vectors = np.linalg.eigh(information)
-        self.values = np.maximum(np.abs(self.raw), 1e-9 + 1e-14 * np.abs(self.raw).max(initial=0))
-
-    @property
-    def matrix(self) -> Floats:
-        return (self.vectors * self.values) @ self.vectors.T
-
-    @property
-    def inverse(self) -> Floats:
-        return (self.vectors / self.values) @ self.vectors.T
-
-    def decrement(self, gradient: Floats) -> float:
-        return float(np.sum((gradient @ self.vectors) ** 2 / self.values))
-
-    def step(self, gradient: Floats, radius: float) -> tuple[Floats, float]:
-        """The best step no longer than about `radius`, and the gain that the model expects."""
-        along, damping = gradient @ self.vectors, 0.0
-        for _ in range(50):
-            step = along / (self.values + damping)
-            length = np.sqrt(step @ step)
-            if length <= 1.05 * radius:
-                break
-            damping += (length / radius - 1) * length**2 / np.sum(step**2 / (self.values + damping))
-        return self.vectors @ step, float(along @ step - 0.5 * self.values @ step**2)
+    CONVERGED = "converged"
+    MAX_ITER = "reached max_iter"
+    STALLED = "could make no more progress"
+    ASTRAY = "was led downhill by a rough gradient"
+    CALLBACK = "was stopped by a callback"
 
 
 class Search(NamedTuple):
-    """Where a search ended. `information` is its last estimate of the information."""
+    """Where a search ended, with its last `model` of the function."""
 
     point: Point
-    information: Floats
+    model: Quadratic
     n_iter: int
-    converged: bool
+    stop: Stop
+
+    @property
+    def converged(self) -> bool:
+        return self.stop is Stop.CONVERGED
 
 
 def maximise(
-    objective: Function,
+    function: Function,
     start: Point,
     max_iter: int,
     tol: float,
@@ -71,105 +82,103 @@ def maximise(
     confirm: Curvature = None,
     report: Callable[[Point, float], bool] | None = None,
 ) -> Search:
-    """Climb from `start`, a valid point, with `information` as the first curvature if there is one.
+    """Go uphill from `start`, a valid point.
 
+    The first curvature is the start's, or else `information`, or else the function's usual one.
     With `confirm`, the last point carries that curvature, or the Hessian. `report` hears of each
     new point and its decrement, and stops the search by returning true.
     """
-    return _TrustRegion(objective, start, information).run(max_iter, tol, confirm, report)
+    state = _TrustRegion(function, start, information, tol, confirm)
+    stop, n_iter = None, 0
+    while stop is None:
+        state.confirm_if_converged()
+        if n_iter >= max_iter:
+            stop = Stop.MAX_ITER
+        elif not (state.leave_saddle() if state.decrement < tol else state.advance()):
+            stop = Stop.STALLED
+        else:
+            n_iter += 1
+            asked = report is not None and report(state.point, state.decrement)
+            stop = Stop.CALLBACK if asked else state.lost_way()
+    return state.finish(stop, n_iter)
 
 
 class _TrustRegion:
-    def __init__(self, objective: Function, start: Point, information: Floats | None) -> None:
-        self.objective, self.point, self.radius = objective, start, _FIRST_RADIUS
-        self.since_hessian = 0
+    """The current point, the model there, and the radius within which that is trusted."""
+
+    def __init__(
+        self,
+        function: Function,
+        start: Point,
+        information: Floats | None,
+        tol: float,
+        confirm: Curvature,
+    ) -> None:
+        self.function, self.tol, self.confirm = function, tol, confirm
+        self.point, self.radius = start, _FIRST_RADIUS
+        self.steps_since_hessian = self.creeping_steps = 0
         information = information if start.information is None else start.information
         if information is None:
-            self.refresh(objective.usual_curvature)
+            self._take_curvature(function.usual_curvature)
         else:
             self.model = Quadratic(information)
         self.best = self.point, self.model
-
-    def refresh(self, curvature: Curvature) -> None:
-        point = self.objective.at(self.point.z, curvature)
-        if not point.valid:
-            point = self.objective.at(self.point.z, "outer")._replace(curvature=curvature)
-        if not point.valid:
-            point = self.point._replace(
-                information=np.zeros((len(point.z),) * 2), curvature=curvature
-            )
-        assert point.information is not None
-        self.point, self.model = point, Quadratic(point.information)
-        self.since_hessian *= curvature != "hessian"
 
     @property
     def decrement(self) -> float:
         return self.model.decrement(self.point.gradient)
 
-    def run(
-        self,
-        max_iter: int,
-        tol: float,
-        confirm: Curvature,
-        report: Callable[[Point, float], bool] | None,
-    ) -> Search:
-        n_iter, n_close, stalled, astray = 0, 0, False, False
-        while True:
-            if self.decrement < tol and self._unconfirmed(confirm):
-                self.refresh(confirm)
-            if n_iter >= max_iter or (self.decrement < tol and not self._leave_saddle()):
-                break
-            # The outer product costs little beside a gradient, so a likely last step brings it.
-            ahead: Curvature = (
-                "outer" if confirm == "outer" and self.decrement < 300 * tol else None
-            )
-            if self.decrement >= tol and not self._advance(ahead):
-                stalled = self.point.curvature == "hessian"
-                if stalled:
-                    break
-                self.refresh("hessian")
-                self.radius = 0.1
-                continue
-            n_iter += 1
-            n_close = n_close + 1 if self.decrement < _GOOD_ENOUGH else 0
-            stalled = n_close > _CREEPING_STEPS
-            if (report is not None and report(self.point, self.decrement)) or stalled:
-                break
-            if astray := self._is_astray():
-                self.point, self.model = self.best
-                break
-        if self._unconfirmed(confirm):
-            self.refresh(confirm)
-        converged = self.decrement < (max(tol, _GOOD_ENOUGH) if stalled else tol)
-        return Search(self.point, self.model.matrix, n_iter, converged and not astray)
+    # 1. Convergence.
 
-    def _is_astray(self) -> bool:
-        """Whether it has slid downhill, after a gradient that is too rough to be the value's."""
-        if self.point.value > self.best[0].value:
-            self.best = self.point, self.model
-        return self.point.value < self.best[0].value - 4 * max(self.objective.noise, 0.1)
+    def confirm_if_converged(self) -> None:
+        if self.decrement < self.tol:
+            self._confirm()
 
-    def _unconfirmed(self, confirm: Curvature) -> bool:
-        return confirm is not None and self.point.curvature not in (confirm, "hessian")
+    def _confirm(self) -> None:
+        if self.confirm is not None and self.point.curvature not in (self.confirm, "hessian"):
+            self._take_curvature(self.confirm)
 
-    def _advance(self, curvature: Curvature) -> bool:
-        """Take one step uphill, shrinking the trust region until there is one."""
+    def leave_saddle(self) -> bool:
+        """Where the gradient vanishes but the surface curves up, step along that direction."""
+        lowest = self.model.lowest
+        if self.point.curvature is None or lowest is None or lowest[0] >= _SADDLE:
+            return False
+        enough = self.point.value + _LEAST_ESCAPE + 0.01 * self.function.noise
+        for length in _ESCAPES:
+            trial = self.function.at(self.point.u + length * lowest[1])
+            if trial.valid and trial.value > enough:
+                self.point, self.radius = trial, 1.0
+                self._take_curvature("hessian")
+                return True
+        return False
+
+    # 2. A step.
+
+    def advance(self) -> bool:
+        """Take one step uphill: with the model at hand, or failing that with the Hessian."""
+        if self._step_uphill():
+            return True
+        if self.point.curvature == "hessian":
+            return False
+        self._take_curvature("hessian")
+        self.radius = _CAUTIOUS_RADIUS
+        return self.decrement >= self.tol and self._step_uphill()
+
+    def _step_uphill(self) -> bool:
+        # The outer product costs little beside a gradient, so a likely last step brings it.
+        likely_last = self.confirm == "outer" and self.decrement < _LIKELY_LAST * self.tol
         failures = 0
         while self.radius > _SMALLEST_RADIUS:
-            step, expected = self.model.step(self.point.gradient, self.radius)
-            length = float(np.linalg.norm(step))
-            step = self.objective.bend(self.point.z, step)
-            trial = self.objective.at(self.point.z + step, curvature)
-            quality = self._gain(trial, step, expected) / expected
-            if quality < 0.25:
-                self.radius = length * (0.4 if quality > -1 else 0.2)
-            elif quality > 0.7:
-                self.radius = min(max(self.radius, 2.5 * length), 1e3)
-            if quality > 1e-3:
-                self._accept(trial, step, failures)
+            straight, expected = self.model.step(self.point.gradient, self.radius)
+            step = self.function.bend(self.point.u, straight)
+            trial = self.function.at(self.point.u + step, "outer" if likely_last else None)
+            ratio = self._gain(trial, step, expected) / expected
+            self._resize(ratio, float(np.linalg.norm(straight)))
+            if ratio > _ACCEPTABLE:
+                self._move(trial, step, failures)
                 return True
             failures += 1
-            if failures > 5 and self.point.curvature != "hessian":
+            if failures > _MOST_FAILURES and self.point.curvature != "hessian":
                 break
         return False
 
@@ -177,51 +186,70 @@ class _TrustRegion:
         """The rise in value or, where that is lost in noise, what the gradients say it was."""
         if not trial.valid:
             return -np.inf
-        gain, noise = (
-            trial.value - self.point.value,
-            10 * self.objective.noise + 1e-13 * abs(trial.value),
-        )
+        gain = trial.value - self.point.value
+        noise = 10 * self.function.noise + 1e-13 * abs(trial.value)
         if expected < noise and gain > -noise:
             return 0.5 * float((self.point.gradient + trial.gradient) @ step)
         return gain
 
-    def _accept(self, trial: Point, step: Floats, failures: int) -> None:
+    def _resize(self, ratio: float, length: float) -> None:
+        if ratio < _POOR:
+            self.radius = length * (_AFTER_POOR if ratio > -1 else _AFTER_LOSS)
+        elif ratio > _GOOD:
+            self.radius = min(max(self.radius, _AFTER_GOOD * length), _LARGEST_RADIUS)
+
+    # 3. The curvature.
+
+    def _move(self, trial: Point, step: Floats, failures: int) -> None:
         last, before = self.point, self.decrement
-        fast = self.model.decrement(trial.gradient) < 0.02 * before
+        fast = self.model.decrement(trial.gradient) < _FAST * before
         if fast and last.curvature and np.abs(step).max() < _NEGLIGIBLE_STEP:
             self.point = trial._replace(information=last.information, curvature=last.curvature)
             return
-        self.point, self.since_hessian = trial, self.since_hessian + 1
-        usual = self.objective.usual_curvature
-        if not fast and (
-            usual == "hessian" or self.since_hessian > max(8, self.objective.hessian_cost // 2)
-        ):
-            self.refresh("hessian")
-        elif not fast and before > len(step) and (failures or self.since_hessian <= 2):
-            self.refresh("outer")
+        self.point = trial
+        self.steps_since_hessian += 1
+        far = before > len(step)  # More than a standard error away, in a typical direction.
+        if not fast and self._hessian_is_due():
+            self._take_curvature("hessian")
+        elif not fast and far and (failures or self.steps_since_hessian <= 2):
+            self._take_curvature("outer")
         else:
-            self.model = Quadratic(_bfgs(self.model.matrix, step, last.gradient - trial.gradient))
+            self.model = self.model.updated(step, last.gradient - trial.gradient)
 
-    def _leave_saddle(self) -> bool:
-        """Where the gradient vanishes but the surface curves up, step along that direction."""
-        if self.point.curvature != "hessian" or not self.model.raw.min(initial=0) < -1e-3:
-            return False
-        for length in (0.5, -0.5, 0.1, -0.1, 0.02, -0.02):
-            trial = self.objective.at(self.point.z + length * self.model.vectors[:, 0])
-            if trial.valid and trial.value > self.point.value + 1e-6 + 0.01 * self.objective.noise:
-                self.point, self.radius = trial, 1.0
-                self.refresh("hessian")
-                return True
-        return False
+    def _hessian_is_due(self) -> bool:
+        patience = max(_FEWEST_UPDATES, self.function.hessian_cost // 2)
+        return self.function.usual_curvature == "hessian" or self.steps_since_hessian > patience
 
+    def _take_curvature(self, curvature: Curvature) -> None:
+        """Beside the domain's edge a Hessian can be undefined; the outer product then stands in,
+        and failing that no curvature at all, which a diagnosis reports as flat."""
+        point = self.function.at(self.point.u, curvature)
+        if not point.valid:
+            point = self.function.at(self.point.u, "outer")
+        if not point.valid:
+            point = self.point._replace(information=np.zeros((len(point.u), len(point.u))))
+        assert point.information is not None
+        self.point, self.model = point._replace(curvature=curvature), Quadratic(point.information)
+        if curvature == "hessian":
+            self.steps_since_hessian = 0
 
-def _bfgs(information: Floats, step: Floats, change: Floats) -> Floats:
-    """Powell's damped update, which keeps the metric positive definite."""
-    image = information @ step
-    expected, seen = step @ image, step @ change
-    if seen < 0.2 * expected:
-        share = 0.8 * expected / (expected - seen)
-        change = share * change + (1 - share) * image
-    return (
-        information - np.outer(image, image) / expected + np.outer(change, change) / (step @ change)
-    )
+    # 4. Other endings.
+
+    def lost_way(self) -> Stop | None:
+        """Whether it only creeps, or has followed a gradient too rough to be the value's."""
+        self.creeping_steps = self.creeping_steps + 1 if self.decrement < _GOOD_ENOUGH else 0
+        if self.creeping_steps > _CREEPING_STEPS:
+            return Stop.STALLED
+        if self.point.value > self.best[0].value:
+            self.best = self.point, self.model
+        if self.point.value < self.best[0].value - 4 * max(self.function.noise, 0.1):
+            self.point, self.model = self.best
+            return Stop.ASTRAY
+        return None
+
+    def finish(self, stop: Stop, n_iter: int) -> Search:
+        self._confirm()
+        enough = max(self.tol, _GOOD_ENOUGH) if stop is Stop.STALLED else self.tol
+        if stop is not Stop.ASTRAY and self.decrement < enough:
+            stop = Stop.CONVERGED
+        return Search(self.point, self.model, n_iter, stop)

@@ -7,23 +7,34 @@ subclasses are in `structures/`, one to a file.
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from skcmp._common import Floats, Integers, Mask
+from skcmp._common import Floats, Integers, Mask, listing
 from skcmp._parameters.correlations import complete
 from skcmp._parameters.layout import Layout
+from skcmp._parameters.patches import Patch
 
 
 class Values(Protocol):
     """Natural parameter values by position: an array, or something that records what is read."""
 
     def __getitem__(self, positions: Integers, /) -> Floats: ...
+
+
+class Margins(NamedTuple):
+    """How far one block is from its boundary: k `values`, lowest first, which are 0 there, and
+    the combinations of all the variables that they are the variances of, (m, k)."""
+
+    block: int
+    values: Floats
+    vectors: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,10 +155,38 @@ class CovarianceStructure(ABC):
         """The position of the parameter that is these two variables' correlation, if one is."""
         return None
 
-    def cliques(self) -> list[tuple[Integers, Integers]]:
-        """Sets of variables in which each pair's correlation is a parameter, and which no other
-        variable is correlated with: the members, and the positions by row of the upper triangle."""
+    def patches(self, natural: Values, floor: float) -> list[Patch]:
+        """Coordinates for all of the subclass's parameters in which R is valid by construction,
+        with no margin below `floor`. Where there are none, a barrier keeps R valid."""
         return []
+
+    def margins(self, natural: Values, below: float) -> Iterator[Margins]:
+        """The boundary test: for each block, its eigenvalues that are `below` some value."""
+        correlation = self.correlation(natural)
+        if 2 - np.abs(correlation).sum(axis=1).max() > below:  # Gershgorin's bound
+            return
+        if len(self.blocks) > 2 and np.linalg.eigvalsh(correlation)[0] > below:
+            return
+        for number, block in enumerate(self.blocks):
+            values, vectors = np.linalg.eigh(correlation[np.ix_(block, block)])
+            if (low := values < below).any():
+                among_all = np.zeros((len(self.names), np.count_nonzero(low)))
+                among_all[block] = vectors[:, low]
+                yield Margins(number, values[low], among_all)
+
+    def margin_slopes(self, natural: Values, margins: Margins) -> Floats:
+        """The margins' derivatives by the subclass's working values, (q, margins)."""
+        first, second = margins.vectors[self.pairs]
+        return self.pull_back_to_working(natural[self.correlation_positions], 2 * first * second)
+
+    def held_by_boundary(self, members: Mask) -> Integers:
+        """The parameters that have no ordinary standard error once these variables' margin is 0."""
+        return self.correlation_parameters(members, members)
+
+    def describe_boundary(self, members: Mask) -> str:
+        """A sentence for the warning that these variables' margin is 0."""
+        names = listing(itertools.compress(self.names, members), 12)
+        return f"The correlations among {names} are at a boundary: their matrix is singular."
 
     # What all structures share.
 
@@ -208,7 +247,7 @@ class CovarianceStructure(ABC):
         zeros = np.argwhere(np.triu(self.known & (self.assemble(1.0) == 0)))
         return complete(correlation, self.known, [*self.blocks, *zeros])
 
-    def assemble(self, correlations: Floats | float) -> Floats:
+    def assemble(self, correlations: Floats | Integers | float) -> Floats:
         """R from its entries at `pairs`."""
         matrix = np.eye(len(self.names), dtype=np.result_type(correlations))
         first, second = self.pairs
@@ -225,6 +264,11 @@ class CovarianceStructure(ABC):
         """As `pull_back`, but by the working values."""
         by_value = self.pull_back(values, by_pair)
         return by_value * (1 - values**2)[:, None] if self.on_atanh_scale else by_value
+
+    def start(self, correlations: Floats) -> Floats:
+        """The subclass's working values for a rough guess at the `correlations`."""
+        values = self.nearest(correlations)
+        return np.arctanh(values) if self.on_atanh_scale else values
 
     def with_ties(self, ties: Sequence[tuple[int, int]]) -> Self:
         return replace(self, ties=(*self.ties, *ties))

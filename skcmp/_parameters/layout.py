@@ -18,11 +18,6 @@ CORRELATIONS = ("rho", "corr")
 POSITIVE = (*DEVIATIONS, "ancillary")
 
 
-def correlation_matrix(values: Floats, positions: Integers) -> Floats:
-    """A correlation matrix from the parameters at `positions`; -1 is the diagonal, or a zero."""
-    return np.append(values, 0.0)[positions] + np.eye(len(positions))
-
-
 class Layout:
     """Each parameter has a name, the equation that it belongs to ("" for none), and a kind.
 

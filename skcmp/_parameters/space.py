@@ -1,14 +1,22 @@
-"""The coordinates that the search moves in: standardised, and free of the constraints."""
+"""The coordinates z: standardised, and free of the constraints."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from skcmp._common import Floats, Mask
+from skcmp._common import Floats, Integers, Mask
 from skcmp._parameters.constraints import Equalities, contradiction
+
+#: Constraints are rows of length 1 in z, so a singular value below this is rounding error.
+_RANK_TOLERANCE = 1e-11
+#: How far, in z and relative to their targets, constraints may miss before they contradict.
+_CONSTRAINT_TOLERANCE = 1e-8
+#: How far a point may lie off the space, relative to its size, and still count as in it.
+_MEMBERSHIP_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +29,7 @@ class Space:
 
     @classmethod
     def standardised(cls, origin: Floats, coordinates: Floats, kept: Mask) -> Space:
+        """`coordinates` is (parameters, kept), and invertible on the rows that are `kept`."""
         inverse = np.zeros(coordinates.T.shape)
         size = np.abs(np.diag(coordinates[kept]))
         inverse[:, kept] = np.linalg.inv(coordinates[kept] / size[:, None]) / size
@@ -30,10 +39,21 @@ class Space:
     def size(self) -> int:
         return self.basis.shape[1]
 
-    @property
+    @cached_property
     def fixed(self) -> Mask:
         """The parameters that cannot move."""
         return np.count_nonzero(self.basis, axis=1) == 0
+
+    @cached_property
+    def column_of(self) -> Integers:
+        """For a parameter that is its origin plus one entry of z, and that entry's only user, the
+        entry's place; -1 for any other."""
+        if not self.size:
+            return np.full(len(self.origin), -1)
+        used = self.basis != 0
+        column = used.argmax(axis=1)
+        alone = (used.sum(axis=1) == 1) & (used.sum(axis=0) == 1)[column]
+        return np.where(alone & (self.basis[np.arange(len(column)), column] == 1), column, -1)
 
     def working(self, z: Floats) -> Floats:
         return self.origin + self.basis @ z
@@ -44,9 +64,8 @@ class Space:
 
     def contains(self, working: Floats) -> bool:
         gap = np.abs(self.working(self.locate(working)) - working)
-        return bool(
-            (gap <= 1e-6 * (np.abs(working) + np.abs(self.basis).sum(axis=1)) + 1e-12).all()
-        )
+        size = np.abs(working) + np.abs(self.basis).sum(axis=1)
+        return bool((gap <= _MEMBERSHIP_TOLERANCE * size + _RANK_TOLERANCE).all())
 
     def holding(self, held: Mask, working: Floats) -> Space:
         """The subspace through `working`, a point of this space, in which `held` do not move."""
@@ -59,8 +78,8 @@ class Space:
             return self
         rows, norms = _unit_rows(matrix @ self.basis)
         target = (values - matrix @ self.origin) / norms
-        z = np.linalg.lstsq(rows, target, rcond=1e-11)[0]
-        unmet = np.abs(rows @ z - target) > 1e-8 * (1 + np.abs(target).max())
+        z = np.linalg.lstsq(rows, target, rcond=_RANK_TOLERANCE)[0]
+        unmet = np.abs(rows @ z - target) > _CONSTRAINT_TOLERANCE * (1 + np.abs(target).max())
         if unmet.any():
             involved = np.flatnonzero(matrix[unmet].any(axis=0)).tolist()
             raise contradiction(
@@ -74,7 +93,8 @@ class Space:
 
     def _subspace(self, origin: Floats, free: Floats) -> Space:
         basis = self.basis @ free
-        basis[np.linalg.norm(basis, axis=1) <= 1e-11 * np.linalg.norm(self.basis, axis=1)] = 0.0
+        before, after = np.linalg.norm(self.basis, axis=1), np.linalg.norm(basis, axis=1)
+        basis[after <= _RANK_TOLERANCE * before] = 0.0
         return Space(origin, basis, free.T @ self.inverse)
 
 
@@ -91,7 +111,7 @@ def _null_space(rows: Floats) -> Floats:
     if not involved.any():
         return free
     _, values, vectors = np.linalg.svd(rows[:, involved])
-    rank = np.count_nonzero(values > 1e-11)
+    rank = np.count_nonzero(values > _RANK_TOLERANCE)
     rest = np.zeros((rows.shape[1], len(vectors) - rank))
     rest[involved] = vectors[rank:].T
     return np.hstack([free, rest])

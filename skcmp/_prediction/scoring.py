@@ -64,8 +64,7 @@ def log_likelihoods(
     if not informs.any():
         return np.zeros(sample.n_rows), informs
     rows = np.flatnonzero(informs if sample.grouping is None else sample.used)
-    matrix, shift = sample.centring(system)
-    parameters, accuracy = matrix @ system.layout.working(model.natural) + shift, _accuracy(model)
+    parameters, accuracy = sample.centring(system).from_natural(model.natural), _accuracy(model)
     keys = _content_keys(system, sample)
 
     def log_density(seen: set[int], sampled: Collection[int] = ()) -> Floats:
@@ -106,8 +105,8 @@ def _content_keys(system: System, sample: Sample) -> np.ndarray:
 def gradients(model: Model, sample: Sample, accuracy: Accuracy, n_jobs: int | None) -> Floats:
     """Each unit's derivatives by the natural parameters; `accuracy`'s anchor is a working one."""
     system = model.system
-    matrix, shift = sample.centring(system)
+    centring = sample.centring(system)
     likelihood, parameters = whole_likelihood(system, sample, model.natural, n_jobs)
     if accuracy.anchor is not None:
-        accuracy = replace(accuracy, anchor=matrix @ accuracy.anchor + shift)
-    return likelihood.scores(parameters, accuracy, matrix / system.layout.slopes(model.natural))
+        accuracy = replace(accuracy, anchor=centring.from_working(accuracy.anchor))
+    return likelihood.scores(parameters, accuracy, centring.jacobian(model.natural))

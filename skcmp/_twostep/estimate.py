@@ -15,8 +15,9 @@ from skcmp._estimation.assembly import (
     assemble_results,
     note_simulation_error,
 )
-from skcmp._estimation.resampling import LikelihoodRefit, resampled_covariance
-from skcmp._estimation.results import Estimates, Results, flags_of
+from skcmp._estimation.estimates import Estimates, flags_of
+from skcmp._estimation.resampling import LikelihoodRefit, resampled_root
+from skcmp._estimation.results import Results
 from skcmp._estimation.vcov import RESAMPLED, VcovEstimator
 from skcmp._model.survey import SurveyColumns, read_cluster_design
 from skcmp._options import Options
@@ -46,13 +47,13 @@ def two_step(
     first = _first_step(method, options, start, progress)
     second = method.second_step(first)
     values = second.values
-    cov, about_covariance = _covariance(method, first, second, options, vcov, progress)
+    root, about_covariance = _covariance(method, first, second, options, vcov, progress)
     converged = first.maximum.converged
     if options.max_iter == 0 and not start.keys() <= method.first_names:
         values = np.array([start[name] for name in method.layout.names], dtype=np.float64)
         converged = converged and np.allclose(values, second.values, rtol=1e-5, atol=1e-10)
     findings = [*method.left_out, *second.findings(vcov.survey), *about_covariance]
-    reported = Estimates(method.layout, values, cov, flags_of(findings))
+    reported = Estimates(method.layout, values, root, flags_of(findings))
     simulation_se, accuracy = _simulation_se(method, first, options), first.objective.accuracy
     return assemble_results(
         method.system,
@@ -67,6 +68,7 @@ def two_step(
         log_likelihood=np.nan,
         n_iter=min(first.maximum.n_iter, options.max_iter),
         converged=bool(converged),
+        optimization=first.maximum.optimization,
         method=method.name,
         n_draws=0 if simulation_se is None else accuracy.rule.n_draws,
         simulation_se=simulation_se,
@@ -137,12 +139,12 @@ def _covariance(
         return None, []
     if vcov.kind in RESAMPLED:
         assert vcov.survey is not None
-        search = LikelihoodRefit.at(first.maximum, first.system.layout, vcov.survey)
+        search = LikelihoodRefit.at(first.maximum, vcov.survey)
         refit = _Refit(method, first, search, second.kept)
-        return resampled_covariance(vcov.kind, refit, vcov.survey, options, progress)
+        return resampled_root(vcov.kind, refit, vcov.survey, options, progress)
     linear, survey = second.linearise(), vcov.survey
     doubts = [] if survey is None else doubt_indefinite(survey, linear.moments)
-    return linear.covariance(first.weights, survey), doubts
+    return linear.root(first.weights, survey), doubts
 
 
 def _count_free(reported: Estimates, options: Options) -> int:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from skcmp._common import Floats
+from skcmp._estimation.maximum import Maximum
 from skcmp._estimation.objective import Objective
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.resampling import LikelihoodRefit
-from skcmp._estimation.search import Fit, Maximum
+from skcmp._estimation.search import search
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._options import Options
@@ -21,7 +22,7 @@ from skcmp._reporting.progress import Progress
 
 @dataclass(frozen=True, eq=False)
 class FirstStep:
-    """A system of its own, at the point `z` of its search's coordinates.
+    """A system of its own, at the point `u` of its search's coordinates.
 
     `weights` are the rows'. `maximum` is always that of the original weights.
     """
@@ -30,7 +31,7 @@ class FirstStep:
     sample: Sample
     maximum: Maximum
     objective: Objective
-    z: Floats
+    u: Floats
     weights: Floats
 
     @classmethod
@@ -42,32 +43,29 @@ class FirstStep:
         start: Mapping[str, Any],
         progress: Progress,
     ) -> FirstStep:
-        problem = Problem(system, sample, options)
-        maximum = Fit(problem, progress, options.cov_type is not None).run(start)
+        problem = Problem(system, sample, options, progress)
+        maximum = search(problem, start, progress, options.cov_type is not None)
         weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
-        return cls(system, sample, maximum, maximum.objective, maximum.point.z, weights)
+        return cls(system, sample, maximum, maximum.objective, maximum.point.u, weights)
 
     @property
     def values(self) -> Floats:
         """The natural parameters."""
-        return self.system.layout.natural(self.objective.space.working(self.z))
+        return self.objective.parameters.centred(self.u)
 
     @property
     def jacobian(self) -> Floats:
-        """The derivative of `values` by z."""
-        return self.system.layout.slopes(self.values)[:, None] * self.objective.space.basis
+        """The derivative of `values` by u."""
+        return self.objective.parameters.centred_jacobian(self.u)
 
     @property
     def covariance(self) -> Floats:
-        """That of z, from the observed information."""
+        """That of u, from the observed information."""
         return self.maximum.inverse / self.objective.weight
 
     def influence(self) -> Floats:
-        """How far a unit of each row's weight moves z, (rows, len(z))."""
-        objective = self.objective
-        parameters = objective.parameters(self.z)
-        scores = objective.likelihood.scores(parameters, objective.accuracy, objective.basis)
-        return scores @ self.covariance
+        """How far a unit of each row's weight moves u, (rows, len(u))."""
+        return self.objective.scores(self.u) @ self.covariance
 
     def reweighted(self, refit: LikelihoodRefit, multipliers: Floats) -> FirstStep | None:
         """The maximum with each row's weight multiplied, or None if there is none."""
@@ -78,7 +76,7 @@ class FirstStep:
         return replace(
             self,
             objective=replace(self.objective, likelihood=likelihood),
-            z=self.objective.space.locate(layout.working(natural)),
+            u=self.objective.parameters.locate(layout.working(natural)),
             weights=self.weights * multipliers,
         )
 
@@ -91,5 +89,5 @@ class FirstStep:
         return replace(
             self,
             objective=replace(self.objective, accuracy=accuracy),
-            z=self.z + self.maximum.inverse @ noise,
+            u=self.u + self.maximum.inverse @ noise,
         )

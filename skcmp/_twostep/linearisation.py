@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcmp._common import Floats
+from skcmp._estimation.estimates import root_of
 from skcmp._model.survey_designs import SurveyDesign
 
 #: The share of an argument's size that a central difference steps: the cube root of rounding.
@@ -32,13 +33,12 @@ class Linearisation:
     jacobian: Floats
     modelled: Floats
 
-    def covariance(self, weights: Floats, survey: SurveyDesign | None) -> Floats:
-        """Under the sampling design; without one, under the model."""
+    def root(self, weights: Floats, survey: SurveyDesign | None) -> Floats:
+        """A root of the covariance: under the sampling design, or without one under the model."""
         inner = (
             self._completed(weights) if survey is None else survey.variance_of_total(self.moments)
         )
-        covariance = self.jacobian @ inner @ self.jacobian.T
-        return 0.5 * (covariance + covariance.T)
+        return self.jacobian @ root_of(inner)
 
     def _completed(self, weights: Floats) -> Floats:
         """`modelled`, extended to all moments by the rest's regression on the leading ones.

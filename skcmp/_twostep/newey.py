@@ -21,11 +21,11 @@ from scipy.linalg import block_diag, null_space
 
 from skcmp._common import Floats, Integers, listing
 from skcmp._diagnostics.identification import Identification
-from skcmp._estimation.local_search import local_search
 from skcmp._model.sample import Sample
 from skcmp._model.survey_designs import SurveyDesign
 from skcmp._model.system import System
 from skcmp._model.whitening import Whitening
+from skcmp._optimise.trust_region import maximise
 from skcmp._options import Options
 from skcmp._parameters.constraints import Equalities, parse_equalities
 from skcmp._parameters.correlations import nearest_correlation
@@ -51,6 +51,8 @@ _LEAST_EIGENVALUE = 1e-9
 #: A singular value of D, whose columns are orthonormal regressors, under this share of the
 #: largest is rounding error.
 _RANK_TOLERANCE = 1e-10
+#: A tobit's likelihood is well behaved, so its search may go on to rounding error.
+_STEPS, _TOL = 200, 1e-12
 
 
 class Newey(Method):
@@ -188,7 +190,7 @@ class NeweyStep(SecondStep):
         """`_to_reduced` maps the tobit's parameters to a, with P held fixed."""
         predictor, data = self.first.system.predictors[0], self.first.sample.predictors[0]
         self._controls = predictor.slopes[self.method.in_tobit]
-        if (lost := self.first.objective.space.fixed[self._controls]).any():
+        if (lost := self.first.objective.parameters.space.fixed[self._controls]).any():
             names = np.array(self.method.system.errors.names[:-1])[lost]
             raise ValueError(
                 f"The endogenous {listing(names)} is a combination of the other columns, so its "
@@ -207,7 +209,7 @@ class NeweyStep(SecondStep):
         outcome = method.regressors(-1, self.weights)
         self.kept = np.append(self.exogenous.kept, outcome.kept)
         self._regression = self._projector @ outcome.design.T
-        information = first.objective.at(first.z, "hessian").information
+        information = first.objective.at(first.u, "hessian").information
         if information is None or not np.isfinite(information).all():
             raise ValueError("The tobit of method='twostep' has no covariance. Use method='ml'.")
         self._slopes = first.values[self._controls] - self._preliminary(outcome)
@@ -229,10 +231,12 @@ class NeweyStep(SecondStep):
         if len(outside):
             texts = ["the instruments' exclusion"] * len(outside)
             exclusions = Equalities(outside @ self._to_reduced, np.zeros(len(outside)), texts)
-            space = first.objective.space.constrained(exclusions, layout.names)
-            start = space.locate(layout.working(values))
-            optimum = local_search(replace(first.objective, space=space), start, 200, 1e-12)
-            values = values if optimum is None else layout.natural(optimum.working)
+            space = first.objective.parameters.space.constrained(exclusions, layout.names)
+            parameters = replace(first.objective.parameters, space=space)
+            objective = replace(first.objective, parameters=parameters)
+            start = objective.at(parameters.locate(layout.working(values)))
+            if start.valid:
+                values = parameters.centred(maximise(objective, start, _STEPS, _TOL).point.u)
         whitened = np.linalg.lstsq(
             self._regression, self._to_reduced @ values, rcond=_RANK_TOLERANCE
         )[0]
@@ -280,7 +284,7 @@ class NeweyStep(SecondStep):
 
     def _jacobian(self, size: int) -> Floats:
         """The estimates' derivative by the sums of the moments, (parameters, size)."""
-        method, sizes = self.method, [len(self.first.z), *map(len, self.stages)]
+        method, sizes = self.method, [len(self.first.u), *map(len, self.stages)]
         by_z, *by_stages, by_entries = np.split(np.eye(size), np.cumsum(sizes))
         jacobian, tobit = np.zeros((len(self.values), size)), self.first.jacobian @ by_z
         for positions, by_stage in zip(method.coefficients, by_stages, strict=False):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._estimation.results import Estimates
+from skcmp._estimation.estimates import Estimates
 from skcmp._reporting.findings import Finding
 from skcmp._twostep.correlation import LEAST_EIGENVALUE
 from skcmp._twostep.linearisation import differentiate
@@ -40,7 +40,7 @@ class Predictive:
         """With the covariance by the delta method."""
         layout, values = self.method.system.layout, self.values(reported.values)
         flags = {name: flag for name, flag in reported.flags.items() if name in layout.spellings}
-        if reported.cov is None:
+        if reported.root is None:
             return Estimates(layout, values, None, flags)
 
         def rhos_at(estimated: Floats) -> Floats:
@@ -53,7 +53,7 @@ class Predictive:
         if not np.array_equal(values[self.rhos], point):
             by_rhos = differentiate(rhos_at, point, np.ones(len(point)))
             jacobian[np.ix_(self.rhos, self.estimated)] = by_rhos
-        return Estimates(layout, values, jacobian @ reported.cov @ jacobian.T, flags)
+        return Estimates(layout, values, jacobian @ reported.root, flags)
 
     def findings(self, reported: Floats) -> list[Finding]:
         used = self.values(reported)[self.rhos][self.sources[self.rhos] >= 0]

@@ -199,7 +199,7 @@ class SelectionStep(SecondStep):
 
     def _jacobian(self) -> Floats:
         """The estimates' derivative by the sums of the three kinds of moment."""
-        outcomes, sizes = self.outcomes, [len(self.first.z), len(self.solution.whitened)]
+        outcomes, sizes = self.outcomes, [len(self.first.u), len(self.solution.whitened)]
         by_z, by_normal, by_entries = np.split(
             np.eye(sum(sizes) + len(self.entries)), np.cumsum(sizes)
         )
@@ -218,7 +218,7 @@ class SelectionStep(SecondStep):
     def _by_first_step(self) -> tuple[Floats, Floats]:
         """The derivatives by z of the sum of Z' W u, and of the entries of Var[e]."""
         (i, k), size = self.outcomes.pairs, len(self.solution.whitened)
-        total = np.zeros((size + len(i), len(self.first.z)))
+        total = np.zeros((size + len(i), len(self.first.u)))
         for change, by_z in self.corrections.derivatives():
             normal = self._moments(self.lambdas @ change.gradient)
             entries = self._shares * self._through_lambdas(change.hessian)[i, k]
@@ -251,7 +251,7 @@ class SelectionStep(SecondStep):
     def _identification(self, survey: SurveyDesign | None) -> list[Finding]:
         outcomes = self.outcomes
         fixed = np.zeros(len(outcomes.layout) + 1, dtype=bool)
-        fixed[self._first_positions] = self.first.objective.space.fixed
+        fixed[self._first_positions] = self.first.objective.parameters.space.fixed
         fixed[outcomes.coefficients] = self.coefficients.space.fixed
         constrained = np.append(self._constrained, False)
         constrained[outcomes.lambda_rhos] = constrained[outcomes.lambdas]

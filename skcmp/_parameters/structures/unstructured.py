@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -9,8 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from skcmp._common import Floats, Integers, check_limit
-from skcmp._parameters.covariance import CovarianceStructure, Members
+from skcmp._parameters.covariance import CovarianceStructure, Members, Values
 from skcmp._parameters.layout import Layout
+from skcmp._parameters.patches import CholeskyPatch, Patch
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,14 +54,27 @@ class Unstructured(CovarianceStructure):
     def rho_parameter(self, first: int, second: int) -> int | None:
         return self._position_by_pair.get((min(first, second), max(first, second)))
 
-    def cliques(self) -> list[tuple[Integers, Integers]]:
+    def patches(self, natural: Values, floor: float) -> list[Patch]:
+        """A Cholesky factor for each set of variables that are all correlated with each other and
+        with no other. Where no set has more than two, atanh rho is as good."""
+        if not any(len(members) > 2 - int(os.environ.get("PAIRS", 0)) for members in self._cliques):
+            return []
+        correlation = self.correlation(natural)
+        positions = self.assemble(self.correlation_positions)
+        parts = (np.ix_(members, members) for members in self._cliques)
+        return [CholeskyPatch.around(correlation[part], positions[part], floor) for part in parts]
+
+    @cached_property
+    def _cliques(self) -> list[Integers]:
+        """Those sets, if they cover every pair and each is one that meets on some row."""
         joined = self.assemble(1.0) != 0
-        answer = []
-        for neighbours in np.unique(joined, axis=0):
-            members = np.flatnonzero(neighbours)
-            if len(members) > 1 and (joined[members] == neighbours).all():
-                answer.append((members, self.correlation_parameters(members, members)))
-        return answer
+        firsts = np.unique(joined.argmax(axis=1))
+        if (joined != joined[joined.argmax(axis=1)]).any():
+            return []
+        cliques = [np.flatnonzero(joined[first]) for first in firsts if joined[first].sum() > 1]
+        blocks = [set(block.tolist()) for block in self.blocks]
+        meet = all(any(block.issuperset(members) for block in blocks) for members in cliques)
+        return cliques if meet else []
 
     @cached_property
     def _position_by_pair(self) -> dict[tuple[int, int], int]:

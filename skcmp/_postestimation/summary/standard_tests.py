@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations, compress
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ def _test_zero(hypothesis: str, names: list[str], estimates: Estimates) -> Stand
     correlations = positions[layout.of_kind(*CORRELATIONS)[positions]]
     # atanh(rho) over its standard error equals this over that of rho.
     values[correlations] = np.arctanh(values[correlations]) * (1 - values[correlations] ** 2)
-    test = wald(estimates._replace(values=values), selector, np.zeros(len(names)))
+    test = wald(replace(estimates, values=values), selector, np.zeros(len(names)))
     if test is None:
         return StandardTest(hypothesis, remark="(not available: singular covariance)")
     result = (formatting.statistic(test.statistic), str(test.df), formatting.p_value(test.pvalue))
