@@ -83,6 +83,7 @@ def diagnose(end: EndPoint, may_be_separated: bool) -> list[Finding]:
     diagnosis = _Diagnosis(end)
     found = diagnosis.separation() if may_be_separated else []
     found += diagnosis.vanished_variances()
+    found += diagnosis.simpler_families()
     for structure in end.system.covariances:
         found += diagnosis.singular_correlations(structure)
     found += diagnosis.not_identified()
@@ -160,6 +161,15 @@ class _Diagnosis:
             f"variance for {name!r}. "
             f"{'Remove the random effect' if self.layout.kinds[position] == 'sd' else advice}."
         )
+
+    def simpler_families(self) -> Iterator[Finding]:
+        """A family's parameter that has run to where the family is another."""
+        for component in self.system.components:
+            reached = component.family.boundaries(self.end.natural[component.parameters])
+            for place, text in reached.items():
+                if self.free[position := component.parameters[place]]:
+                    flagged = self._explain(self._mask(position))
+                    yield Finding(BoundaryWarning, f"{flagged[0]!r} {text}", flagged, "boundary")
 
     def singular_correlations(self, structure: CovarianceStructure) -> Iterator[Finding]:
         """One finding for a matrix, however many of its correlations are concerned."""

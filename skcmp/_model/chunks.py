@@ -92,7 +92,7 @@ def _group_chunks(maker: BlockMaker, rows: Integers) -> Iterator[GroupChunk]:
     pieces = [
         (members, list(_blocks_in_place(maker, members, pattern))) for members, pattern in parts
     ]
-    exact = all(block.n_boxed == 0 for _, blocks in pieces for block, _ in blocks)
+    exact = all(block.is_normal for _, blocks in pieces for block, _ in blocks)
     for members, blocks in pieces:
         if blocks:
             yield _group_chunk(maker, members, blocks, exact)

@@ -79,7 +79,7 @@ def _scale_shifts(system: System, sample: Sample, penalised: bool) -> Iterator[S
         weights = sample.total_weights[data.needed.mask]
         sigmas = system.errors.sd_parameters(system.errors_of(component.dimensions[0]))
         if len(sigmas):
-            means, powers = _far_means(data.scale, weights, _FAR), np.zeros(len(system.layout))
+            means, powers = _far_means(data.scale, weights), np.zeros(len(system.layout))
             powers[sigmas] = -1.0
         elif _has_no_units(system, sample, k):
             means = _far_means(data.scale, weights, 0.0 if penalised else _FAR)
@@ -129,7 +129,7 @@ def _slope_shifts(system: System, sample: Sample) -> Iterator[SlopeShift]:
         first = int(level.moving(level.effects[slope].dimension).argmax())
         if level.effects[first].row > 0 or first == slope:
             continue
-        covariance, mean = level.covariance, float(_far_means(sample.effects[column], far=_FAR))
+        covariance, mean = level.covariance, float(_far_means(sample.effects[column]))
         joined = covariance.assemble(1.0) != 0
         has_rho = covariance.rho_parameter(first, slope) is not None
         if mean and has_rho and (joined[first] == joined[slope]).all():
@@ -138,12 +138,26 @@ def _slope_shifts(system: System, sample: Sample) -> Iterator[SlopeShift]:
 
 def _origin_shifts(system: System, sample: Sample) -> Iterator[OriginShift]:
     for j, (predictor, data) in enumerate(zip(system.predictors, sample.predictors, strict=True)):
-        if not (_users(system, j) and _floats(system, sample, j) and len(data.means)):
+        if predictor.intercept >= 0 or not len(data.means):
             continue
-        means = _far_means(data.design[1:] + data.means[:, None], far=_FAR)
-        moves = _moves(system, sample, j, [], {j}) if means.any() else None
-        if moves is not None:
-            yield OriginShift(j, predictor.slopes, means, tuple(moves))
+        rivals = _rivals_intercepts(system, j)
+        if rivals is None and not (_users(system, j) and _floats(system, sample, j)):
+            continue
+        means = _far_means(data.design[1:] + data.means[:, None])
+        if not means.any():
+            continue
+        if rivals is not None:
+            yield OriginShift(j, predictor.slopes, means, [], [rivals], [])
+        elif (shift := _through_users(system, sample, j, means)) is not None:
+            yield shift
+
+
+def _rivals_intercepts(system: System, j: int) -> Integers | None:
+    """For the base of a choice, the other alternatives' intercepts, if they can all follow it."""
+    dimensions = system.components[system.predictors[j].owner].dimensions
+    intercepts = np.array([system.predictors[i].intercept for i in dimensions if i != j])
+    enters_others = any(_users(system, i) for i in dimensions)
+    return intercepts if len(intercepts) and (intercepts >= 0).all() and not enters_others else None
 
 
 def _floats(system: System, sample: Sample, j: int) -> bool:
@@ -154,20 +168,19 @@ def _floats(system: System, sample: Sample, j: int) -> bool:
     return predictor.intercept < 0 and unanchored and data.truncation is None
 
 
-def _moves(
-    system: System, sample: Sample, j: int, path: list[int], passed: set[int]
-) -> list[tuple[list[int], Integers, float]] | None:
-    """What takes up a move of latent variable j's origin, which came by the coefficients at
-    `path`. None if an equation that it enters has nothing to take it up, or it comes back."""
-    moves = [(path, system.components[system.predictors[j].owner].locations, 1.0)]
-    for user, position in _users(system, j):
-        if (intercept := system.predictors[user].intercept) >= 0:
-            moves.append(([*path, position], np.array([intercept]), -1.0))
-            continue
-        if user in passed or not _floats(system, sample, user):
-            return None
-        further = _moves(system, sample, user, [*path, position], passed | {user})
-        if further is None:
-            return None
-        moves += further
-    return moves
+def _through_users(system: System, sample: Sample, j: int, means: Floats) -> OriginShift | None:
+    """Follow a move of j's origin through the equations that it enters; None if one of them has
+    nothing to take it up."""
+    moving, among, intercepts = [j], [], []
+    for source, dimension in enumerate(moving):  # The list grows as it is read.
+        for user, position in _users(system, dimension):
+            if (intercept := system.predictors[user].intercept) >= 0:
+                intercepts.append((intercept, source, position))
+                continue
+            if not _floats(system, sample, user):
+                return None
+            if user not in moving:
+                moving.append(user)
+            among.append((moving.index(user), source, position))
+    followers = [system.components[system.predictors[i].owner].locations for i in moving]
+    return OriginShift(j, system.predictors[j].slopes, means, among, followers, intercepts)

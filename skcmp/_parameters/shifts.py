@@ -77,26 +77,41 @@ class SlopeShift(NamedTuple):
 
 
 class OriginShift(NamedTuple):
-    """For the regressors of a latent variable that has no intercept and enters other equations.
+    """For the regressors of a latent variable that has no intercept to take up their means.
 
-    Its origin moves by d = b'm, with b at `slopes`. For each (g, positions, direction) in `moves`,
-    the parameters at `positions` move by direction * d * the product of the coefficients at g: its
-    own cuts by d, and the intercept of an equation that it enters by -g d.
+    Its origin moves by b'm, with b at `slopes`. It is the first of some such variables, which enter
+    each other by the coefficients G, so that their origins move by d = (I - G)^-1 (b'm, 0, ...).
+
+    Attributes
+    ----------
+    among : (i, j, the position of G[i, j]).
+    followers : for each of the variables, the parameters that move with it, such as its cuts.
+    intercepts : (the position of an intercept, j, that of its equation's coefficient g on variable
+        j). The intercept moves by -g d[j].
     """
 
     dimension: int
     slopes: Integers
     means: Floats
-    moves: tuple[tuple[list[int], Integers, float], ...]
+    among: Sequence[tuple[int, int, int]]
+    followers: Sequence[Integers]
+    intercepts: Sequence[tuple[int, int, int]]
 
     @property
     def changed(self) -> Integers:
-        return np.concatenate([positions for _, positions, _ in self.moves])
+        intercepts = np.array([intercept for intercept, _, _ in self.intercepts], dtype=np.intp)
+        return np.concatenate([*self.followers, intercepts])
 
     def apply(self, natural: Floats, sign: float) -> None:
-        distance = sign * (natural[self.slopes] @ self.means)
-        for coefficients, positions, direction in self.moves:
-            natural[positions] += direction * distance * natural[coefficients].prod()
+        feedback = np.zeros((len(self.followers),) * 2, dtype=natural.dtype)
+        for target, source, position in self.among:
+            feedback[target, source] = natural[position]
+        moves = np.linalg.inv(np.eye(len(feedback)) - feedback)[:, 0]
+        moves *= sign * (natural[self.slopes] @ self.means)
+        for positions, move in zip(self.followers, moves, strict=True):
+            natural[positions] += move
+        for intercept, source, position in self.intercepts:
+            natural[intercept] -= natural[position] * moves[source]
 
 
 Shift: TypeAlias = ScaleShift | SlopeShift | OriginShift
