@@ -6,6 +6,7 @@ import ast
 import io
 import numbers
 import tokenize
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +16,8 @@ from skcmp._common import Mask, listing
 from skcmp._data.computation import Among, Node, columns_read, explained, thresholds, walk
 from skcmp._data.expression import Expression, quote
 from skcmp._data.functions import truth
-from skcmp._data.levels import canonical, level_positions
-from skcmp._data.misread import missing_marks
+from skcmp._data.levels import canonical
+from skcmp._data.misread import missing_marks, other_spellings
 from skcmp._data.table import Table
 from skcmp._data.translation import Translator
 from skcmp._reporting.findings import Finding, announce
@@ -42,13 +43,21 @@ class Condition:
         if expression.latent:
             raise ValueError(f"{user} has latent() in {text!r}; only a formula's right side can.")
         translator = Translator(expression, table, query=True)
+        if translator.complete.n_rows == 0:
+            empty = [name for name in expression.columns if table[name].missing.all()]
+            raise ValueError(
+                f"{user} has no rows: where={text!r} is false where a column that it reads is "
+                f"missing (NaN), and every row lacks {listing(empty) or 'one of them'}."
+            )
         with explained(f"where={text!r}"):
             parts = tuple(
                 (expression.restore(ast.unparse(part)), translator.translate(part))
                 for part in _conjuncts(_parse(expression.code))
             )
         condition = cls(text, parts, {name: table[name].content for name in expression.columns})
-        doubts = dict.fromkeys(translator.comparisons.doubts + condition._blanks_let_in(table))
+        doubts = list(dict.fromkeys(translator.comparisons.doubts))
+        for name in condition.columns:
+            doubts += condition._unclean_labels(name, table)
         announce(Finding(UserWarning, f"In where={text!r}: {doubt}") for doubt in doubts)
         return condition
 
@@ -87,20 +96,23 @@ class Condition:
                     "Read and convert it as you did then."
                 )
 
-    def _blanks_let_in(self, table: Table) -> list[str]:
-        """Say if it holds on rows whose text stands for a missing value, without naming that."""
+    def _unclean_labels(self, name: str, table: Table) -> Iterator[str]:
+        """Doubts about texts that the query does not name, but probably means."""
         nodes = (leaf for _, node in self.parts for leaf in walk(node))
-        named = np.array([x for leaf in nodes if isinstance(leaf, Among) for x in leaf.labels], "O")
-        doubts = []
-        for name in self.columns:
-            marks = np.array(missing_marks(table[name]), dtype=object)
-            marks = marks[level_positions(marks, named) < 0]
-            if len(marks) and (self.holds(table) & (table[name].positions(marks) >= 0)).any():
-                doubts.append(
-                    f"It holds on rows where {name!r} has the text {listing(marks)}, which looks "
-                    "like a missing value. Replace that with NaN, to leave those rows out."
-                )
-        return doubts
+        tests = (leaf for leaf in nodes if isinstance(leaf, Among) and leaf.column == name)
+        named = [label for test in tests for label in test.labels]
+        column = table[name]
+        if others := other_spellings(column, named):
+            yield (
+                f"Column {name!r} also has {listing(others)}, which differs from a value in the "
+                "query only in case, spaces or encoding. Clean it, as with str.strip().str.lower()."
+            )
+        marks = np.array([mark for mark in missing_marks(column) if mark not in named], object)
+        if len(marks) and (self.holds(table) & (column.positions(marks) >= 0)).any():
+            yield (
+                f"It holds on rows where {name!r} has the text {listing(marks)}, which looks like "
+                "a missing value. Replace that with NaN, to leave those rows out."
+            )
 
 
 def equals(column: str, label: Any) -> str:

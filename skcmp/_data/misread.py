@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 import numbers
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -60,11 +60,21 @@ def refuse_missing_marks(column: Column) -> None:
         )
 
 
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().casefold()
+
+
+def other_spellings(column: Column, labels: Sequence[Any]) -> list[str]:
+    """The column's texts that differ from one of these only in case, spaces or encoding."""
+    plain = {_plain(label) for label in labels if isinstance(label, str)}
+    return [text for text in _texts(column) if text not in labels and _plain(text) in plain]
+
+
 def refuse_variant_spellings(column: Column) -> None:
     """Refuse text labels that differ only in case, surrounding spaces or encoding."""
     spellings = defaultdict(list)
     for text in _texts(column):
-        spellings[unicodedata.normalize("NFKC", text).strip().casefold()].append(text)
+        spellings[_plain(text)].append(text)
     if variants := [text for texts in spellings.values() if len(texts) > 1 for text in texts]:
         raise ValueError(
             f"Column {column.name!r} has values that differ only in case, spaces or encoding: "
@@ -134,8 +144,9 @@ def _refuse_dates_and_numbers_as_text(column: Column) -> None:
         )
     numeric = [text for text in texts if _NUMBER_AS_TEXT.fullmatch(text)]
     if numeric and 2 * len(numeric) >= len(texts):
-        parsed = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
-        odd = list(itertools.compress(texts, parsed.isna()))
+        # The text that spoilt the column may be on a row that the equation does not use.
+        every = pd.Series(column.labels, dtype=object)
+        odd = every[pd.to_numeric(every, errors="coerce").isna()].tolist()
         odd.sort(key=lambda text: bool(_NUMBER_AS_TEXT.fullmatch(text)))
         raise ValueError(
             f"Column {column.name!r} holds numbers as text, such as {listing(odd or numeric, 3)}. "

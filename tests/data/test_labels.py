@@ -164,6 +164,21 @@ class TestComparisons:
         with pytest.warns(UserWarning, match=naming("text", "missing")):
             holds("text != 'North'", frame)
 
+    def test_another_spelling_that_is_let_in_warns(self):
+        frame = sample().assign(text=lambda f: f.text.mask(f.index < 2, "North "))
+        assert not holds("text.str.strip() != 'North'", frame)[:2].any()
+        with pytest.warns(UserWarning, match=naming("text", "North ", "spaces")):
+            holds("text != 'North'", frame)
+
+    def test_an_empty_column(self):
+        with pytest.raises(ValueError, match=naming("text", "no rows", "missing")):
+            holds("x > 0 and text != 'North'", sample().assign(text=np.nan))
+
+    def test_text_that_spoils_numbers_is_shown_though_its_row_is_left_out(self):
+        frame = sample().assign(y=lambda f: f.y.astype(str).mask(f.code == 1, "n.a."))
+        with pytest.raises(ValueError, match=naming("y", "n.a.")):
+            fit("y ~ x", frame, where="code > 1")
+
     def test_codes_in_place_of_the_labels_that_were_fitted(self):
         query = Condition.learn("region != 'North'", read_features(sample()), "The test")
         with pytest.raises(ValueError, match=naming("region", "text", "numbers")):
