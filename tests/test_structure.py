@@ -46,12 +46,12 @@ METHODS = (
 ATTRIBUTES = (
     "aic_ bic_ bse_ coef_ converged_ correlation_ cov_params_ covariance_ feature_names_in_ "
     "intercept_ log_likelihood_ n_draws_ n_features_in_ n_iter_ n_obs_ params_ "
-    "random_effects_ simulation_se_"
+    "optimization_ random_effects_ simulation_se_"
 )
 SHARED_OPTIONS = (
     "n_draws integration sequence antithetic random_state cov_type small_sample replicate_scale "
-    "weight_type constraints "
-    "covariance alpha start warm_start max_iter tol missing handle_unknown n_jobs engine verbose"
+    "weight_type constraints covariance alpha correlation_alpha start warm_start max_iter tol "
+    "missing handle_unknown n_jobs engine verbose"
 )
 PARTICULAR_OPTIONS = {
     "MultivariateProbit": "features fit_intercept",

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._data.column import Column
 from skcmp._diagnostics.survey_checks import doubt_design, doubt_indefinite
 from skcmp._diagnostics.weight_checks import doubt_frequencies, doubt_rescaling, refuse_weights
 from skcmp._estimation.estimates import root_of
@@ -50,10 +49,8 @@ class VcovEstimator:
         system: System,
         sample: Sample,
         options: Options,
-        clusters: Column | None,
-        strata: Column | None,
+        columns: SurveyColumns,
     ) -> VcovEstimator:
-        columns = SurveyColumns(() if clusters is None else (clusters,), strata)
         refuse_weights(sample)
         _refuse_misfits(system, options, columns)
         kind, survey = _kind(system, options, columns), None

@@ -31,6 +31,7 @@ def public_attributes(results: Results) -> dict[str, Any]:
         "n_obs_": int(n_observations) if n_observations.is_integer() else n_observations,
         "n_iter_": results.n_iter,
         "converged_": results.converged,
+        "optimization_": results.optimization,
         "n_draws_": results.n_draws,
         "simulation_se_": pd.Series(simulation_se, names, name="simulation_se"),
         "random_effects_": results.random_effects,

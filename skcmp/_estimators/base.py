@@ -30,8 +30,8 @@ from skcmp._estimators.reading import (
     column_names,
     named_columns,
     read_like_fit,
-    read_row_values,
     read_row_weights,
+    read_survey_columns,
     renamed,
     row_index,
     warn_of_misspelling,
@@ -70,7 +70,9 @@ class Training:
 class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
     """A subclass writes its equations in `_equations`; everything else is shared."""
 
-    __metadata_request__fit: ClassVar = {"clusters": True, "strata": True}
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ["clusters", "strata", "population", "replicate_weights"], True
+    )
 
     #: What ``missing="drop"`` means: as in Stata's named commands, a row that leaves a selection,
     #: a treatment or a first stage also leaves the equations that depend on it.
@@ -136,7 +138,15 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
 
     @with_callbacks
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None, strata: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        strata: Any = None,
+        *,
+        population: Any = None,
+        replicate_weights: Any = None,
     ) -> Self:
         """Estimate the parameters and their covariance.
 
@@ -153,8 +163,17 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         sample_weight : array of shape (n_rows,) or str, optional
             Weights of the kind that `weight_type` says. `score`, `margins` and `treatment_effects`
             read a named column from their own `X`.
-        clusters, strata : array of shape (n_rows,) or str, optional
-            Labels of the sampling design. A cluster's label is read within its stratum.
+        clusters : array of shape (n_rows,) or (n_rows, 2), str or list of str, optional
+            Labels of the sampled units, each read within its stratum. Two columns give two-way
+            clustering.
+        strata : array of shape (n_rows,) or str, optional
+            Labels of the strata.
+        population : array of shape (n_rows,) or str, optional
+            The number of clusters in the population of the row's stratum, for the
+            finite-population correction.
+        replicate_weights : array of shape (n_rows, n_replicates) or list of str, optional
+            A survey's replicate weights, in place of clusters and strata. They need
+            `replicate_scale`.
 
         Returns
         -------
@@ -162,7 +181,15 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             The fitted estimator. If fitting fails, the estimator is left as it was.
         """
         with one_thread():
-            training = self._read_training(X, y, sample_weight, clusters, strata)
+            training = self._read_training(
+                X,
+                y,
+                sample_weight,
+                clusters,
+                strata,
+                population=population,
+                replicate_weights=replicate_weights,
+            )
             interim = partial(self._interim_attributes, training)
             progress = CallbackProgress(self, X, y, sample_weight, interim)
             results = self._estimate(training, progress)
@@ -173,10 +200,24 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         return self._adopt(attributes)
 
     def _read_training(
-        self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None, strata: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        strata: Any = None,
+        *,
+        population: Any = None,
+        replicate_weights: Any = None,
     ) -> Training:
         options, features = Options.of(self), read_features(X)
-        arguments = {"y": y, "sample_weight": sample_weight, "clusters": clusters, "strata": strata}
+        design = {
+            "clusters": clusters,
+            "strata": strata,
+            "population": population,
+            "replicate_weights": replicate_weights,
+        }
+        arguments = {"y": y, "sample_weight": sample_weight, **design}
         check_aligned(X=X, **arguments)
         reserved = frozenset(
             name for given in arguments.values() for name in column_names(given, features)
@@ -188,10 +229,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             options.weight_type,
             dict(options.level_weights or {}),
         )
-        design = (
-            read_row_values("clusters", clusters, features),
-            read_row_values("strata", strata, features),
-        )
+        survey = read_survey_columns(features, **design)
         table = columns.table
         missing = self._drop_rule if options.missing == "drop" else options.missing
         system, sample = learn_system(
@@ -214,7 +252,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             weight_column=next(iter(column_names(sample_weight, features)), None),
         )
         inputs.main(system)  # A target that names no outcome is refused before the search.
-        vcov = VcovEstimator.choose(system, sample, options, *design)
+        vcov = VcovEstimator.choose(system, sample, options, survey)
         return Training(options, system, sample, vcov, inputs)
 
     def _read_training_y(self, y: Any, features: Table, reserved: frozenset[str]) -> Table:

@@ -34,6 +34,10 @@ covariance : str or dict, default="unstructured"
     column, with "residual" for the rows.
 alpha : float, default=0.0
     A ridge penalty on the standardised slopes.
+correlation_alpha : float, default=0.0
+    Adds this times the log determinant of the errors' correlation matrix to the log likelihood (an
+    LKJ prior), which keeps that matrix off its boundary; 1 is mild. Otherwise it is treated as
+    `alpha` is.
 start : mapping, optional
     Starting values for some or all parameters, by name. With ``max_iter=0`` the model is evaluated
     there, which restores a fit from its ``params_``.
@@ -78,6 +82,9 @@ n_iter_ : int
     Steps of the search.
 converged_ : bool
     Whether it reached a maximum.
+optimization_ : Bunch
+    The search's record: ``stop``, ``n_evaluations``, ``n_hessians``, and a frame of the ``stages``
+    that ran.
 n_draws_ : int
     Draws used; 0 if nothing was simulated.
 simulation_se_ : Series

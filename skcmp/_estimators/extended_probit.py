@@ -103,6 +103,7 @@ class ExtendedProbit(Estimator):
         constraints: Any = None,
         covariance: Any = "unstructured",
         alpha: float = 0.0,
+        correlation_alpha: float = 0.0,
         start: Any = None,
         warm_start: bool = False,
         max_iter: int = 500,

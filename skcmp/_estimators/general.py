@@ -97,6 +97,7 @@ class GeneralCMP(Estimator):
         constraints: Any = None,
         covariance: Any = "unstructured",
         alpha: float = 0.0,
+        correlation_alpha: float = 0.0,
         start: Any = None,
         warm_start: bool = False,
         max_iter: int = 500,
@@ -231,8 +232,12 @@ class GeneralCMP(Estimator):
         sample_weight: Any = None,
         clusters: Any = None,
         strata: Any = None,
+        *,
+        population: Any = None,
+        replicate_weights: Any = None,
     ) -> Self:
-        return super().fit(X, y, sample_weight, clusters, strata)
+        survey = {"population": population, "replicate_weights": replicate_weights}
+        return super().fit(X, y, sample_weight, clusters, strata, **survey)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         return super().score(X, y, sample_weight)

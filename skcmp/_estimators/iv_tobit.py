@@ -104,6 +104,7 @@ class IVTobit(Estimator):
         constraints: Any = None,
         covariance: Any = "unstructured",
         alpha: float = 0.0,
+        correlation_alpha: float = 0.0,
         start: Any = None,
         warm_start: bool = False,
         max_iter: int = 500,

@@ -10,11 +10,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skcmp._common import Floats, listing
 from skcmp._data.column import Column
 from skcmp._data.table import Table, read_features, read_vector
+from skcmp._model.survey import SurveyColumns
 from skcmp._model.weights import check_weights
 from skcmp._reporting.findings import Finding, announce
 
@@ -79,6 +81,47 @@ def read_row_values(role: str, argument: Any, features: Table) -> Column | None:
     if len(names) > 1:
         raise ValueError(f"{role} must be one column, not {listing(names)}.")
     return named_columns(role, names, features)[names[0]]
+
+
+def read_row_columns(role: str, argument: Any, features: Table) -> tuple[Column, ...]:
+    """One or more values for each row of X: from names, a vector, a matrix or a list of vectors."""
+    if argument is None:
+        return ()
+    if names := column_names(argument, features):
+        table = named_columns(role, names, features)
+        return tuple(table[name] for name in names)
+    vectors = _as_vectors(argument, features.n_rows)
+    if len(vectors) == 1:
+        return (read_vector(role, vectors[0], features.n_rows),)
+    return tuple(
+        read_vector(f"{role}[{position}]", vector, features.n_rows)
+        for position, vector in enumerate(vectors)
+    )
+
+
+def _as_vectors(argument: Any, n_rows: int) -> list[Any]:
+    """The columns of a frame or a matrix; anything else is one vector, or a list of them."""
+    if isinstance(argument, pd.DataFrame):
+        return [column for _, column in argument.items()] or [argument]
+    if hasattr(argument, "columns"):
+        return [argument[name] for name in getattr(argument, "column_names", argument.columns)]
+    if isinstance(argument, list | tuple) and argument and np.ndim(argument[0]) == 1:
+        if len(argument) != n_rows:
+            return list(argument)
+        argument = np.array(argument, dtype=object)
+    is_matrix = isinstance(argument, np.ndarray) and argument.ndim == 2 and argument.size
+    return list(argument.T) if is_matrix else [argument]
+
+
+def read_survey_columns(
+    features: Table, clusters: Any, strata: Any, population: Any, replicate_weights: Any
+) -> SurveyColumns:
+    return SurveyColumns(
+        read_row_columns("clusters", clusters, features),
+        read_row_values("strata", strata, features),
+        read_row_values("population", population, features),
+        read_row_columns("replicate_weights", replicate_weights, features),
+    )
 
 
 def read_row_weights(sample_weight: Any, features: Table) -> Floats | None:

@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone, is_classifier
@@ -120,6 +122,49 @@ def test_outcomes_weights_and_design_by_name(model, outcome):
     assert by_value.score(whole, outcome, "weight") == pytest.approx(weighted)
     with pytest.warns(UserWarning, match="weighted by 'weight', which X lacks"):
         assert by_name.score(features, SURVEY[outcome]) != pytest.approx(weighted)
+
+
+PAIR = SURVEY[["village", "region"]].assign(region=ROWS % 25)
+
+
+@pytest.mark.parametrize(
+    "clusters",
+    [
+        ["village", "region"],
+        PAIR,
+        PAIR.to_numpy(),
+        PAIR.to_numpy().tolist(),
+        [PAIR.village, PAIR.region],
+        pl.from_pandas(PAIR),
+        pa.table(PAIR),
+    ],
+    ids=range(7),
+)
+def test_two_way_clusters_in_any_container(clusters):
+    data = X.join(PAIR) if isinstance(clusters, list) and isinstance(clusters[0], str) else X
+    fit = MultivariateProbit().fit(data, SURVEY.car, clusters=clusters)
+    one_way = [
+        MultivariateProbit().fit(X, SURVEY.car, clusters=labels).cov_params_
+        for labels in (PAIR.village, PAIR.region, ROWS)
+    ]
+    assert_allclose(fit.cov_params_, one_way[0] + one_way[1] - one_way[2], rtol=1e-6)
+
+
+def test_replicate_weights_and_the_population_by_name():
+    replicates = pd.DataFrame(np.random.default_rng(0).exponential(size=(400, 40))).add_prefix("r")
+    model = GeneralCMP(weight_type="probability", replicate_scale=1 / 40)
+    lines = np.array([np.polyfit(X.x, SURVEY.hours, 1, w=np.sqrt(w)) for w in replicates.T.values])
+    expected = np.sqrt(np.mean((lines - np.polyfit(X.x, SURVEY.hours, 1)) ** 2, axis=0))[::-1]
+    for data, given in (
+        (replicates.assign(x=X.x), list(replicates)),
+        (X[["x"]], replicates.values),
+    ):
+        model.fit(data, SURVEY.hours, np.ones(400), replicate_weights=given)
+        assert_allclose(model.bse_[:2], expected, rtol=1e-3)
+    model, data = MultivariateProbit(), SURVEY[["x", "car", "village"]]
+    endless = clone(model).fit(data, "car", clusters="village")
+    model.fit(data.assign(villages=200), "car", clusters="village", population="villages")
+    assert_allclose(model.cov_params_, endless.cov_params_ * (1 - 50 / 200))
 
 
 def test_a_named_weight_goes_through_cross_validation():
