@@ -133,20 +133,12 @@ class PredictingEstimator(TabulatedEstimator):
     ) -> list[np.ndarray]:
         quantity = self._quantity(variable, kind, given, bounds, table)
         distribution = LatentDistribution(self._model, table)
-        quantity = quantity.success_only() if kind == "expected" else quantity
         if kind == "linear_se":
             delta = Delta(self._results.predictive, required=True)
             return list(delta.standard_errors(delta.linearise(quantity, distribution, None)))
         values = quantity(distribution)
         if not quantity.classes or quantity.outcomes is None:
             return list(values)
-        if kind == "expected":
-            if quantity.outcomes.dtype.kind not in "biuf":
-                raise ValueError(
-                    f"kind='expected' needs numeric labels, which {variable.name!r} lacks. Use "
-                    "predict_event_proba."
-                )
-            return [quantity.outcomes @ values]
         best = np.where(np.isnan(values).any(axis=0), -1, values.argmax(axis=0))
         return [pd.api.extensions.take(quantity.outcomes, best, allow_fill=True)]
 

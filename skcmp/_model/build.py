@@ -13,6 +13,7 @@ from skcmp._data.table import Table
 from skcmp._model.components import learn_components
 from skcmp._model.covariances import CovarianceBuilder
 from skcmp._model.dependence import Dependence
+from skcmp._model.domains import learn_domains
 from skcmp._model.row_selection import select_rows
 from skcmp._model.sample import OutcomeData, Sample
 from skcmp._model.specification import specify
@@ -58,6 +59,7 @@ def learn_system(
         first_error,
         levels,
         _selectors(graph, sample),
+        learn_domains(graph, table, np.array([data.needed.mask for data in sample.outcomes])),
     )
     return system, sample
 

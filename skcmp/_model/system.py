@@ -13,6 +13,7 @@ from skcmp._data.design import Design
 from skcmp._data.table import Table
 from skcmp._likelihood.structure import StructuralTerms
 from skcmp._model.dependence import Dependence, reachable
+from skcmp._model.domains import Domain
 from skcmp._model.specification import Specification
 from skcmp._parameters.covariance import CovarianceStructure
 from skcmp._parameters.layout import Layout
@@ -144,6 +145,7 @@ class System:
     ----------
     errors : the covariance of all errors. Variant v of latent variable j is `first_error[j] + v`.
     selectors : for each equation, those whose outcomes decide on which rows it is seen.
+    domains : for each equation, what its `where` means for predictions.
     """
 
     components: tuple[Component, ...]
@@ -153,6 +155,7 @@ class System:
     first_error: Integers
     levels: tuple[RandomLevel, ...]
     selectors: tuple[frozenset[int], ...]
+    domains: tuple[Domain, ...]
 
     @cached_property
     def specifications(self) -> list[Specification]:
@@ -166,6 +169,17 @@ class System:
     def modelled(self) -> dict[str, list[int]]:
         """For each outcome column, the equations that model it."""
         return self.graph.modelled
+
+    @cached_property
+    def switch_columns(self) -> tuple[str, ...]:
+        """The columns that pick a regime."""
+        return tuple(dict.fromkeys(c for domain in self.domains for c in domain.switch_columns))
+
+    @cached_property
+    def gate_columns(self) -> tuple[str, ...]:
+        """The columns that decide if a modelled regressor has its equation or a fixed value."""
+        gated = (k for k, domain in enumerate(self.domains) if domain.is_gate)
+        return tuple(dict.fromkeys(c for k in gated for c in self.specifications[k].where_columns))
 
     @property
     def covariances(self) -> list[CovarianceStructure]:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from skcmp._common import Floats, is_number, listing, nearest
-from skcmp._data.table import Table
+from skcmp._common import is_number, listing, nearest
+from skcmp._data.levels import match_level
 from skcmp._model.system import System
-from skcmp.equations._family import Limit, read_limits
+from skcmp.equations._family import Family, Limit, Support
+
+_COLLECTIONS = (list, set, frozenset, range, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -25,14 +27,14 @@ class Variable:
 
     def classes(self, system: System) -> np.ndarray | None:
         """The labels of a discrete variable."""
-        own = [system.components[k].family.labels for k in self.members]
-        if all(labels is None for labels in own):
+        families = [system.components[k].family for k in self.members]
+        by_regime = [family.labels for family in families if family.labels is not None]
+        if not by_regime:
             return None
-        if any(labels is None for labels in own):
+        if len(by_regime) < len(families):
             raise ValueError(f"{self.name!r} is discrete in only some regimes. Name one equation.")
-        longest = max(own, key=len)  # type: ignore[arg-type]
-        assert longest is not None
-        extra = {x for labels in own for x in labels.tolist()} - set(longest.tolist())  # type: ignore[union-attr]
+        longest = max(by_regime, key=len)
+        extra = {label for labels in by_regime for label in labels.tolist()} - set(longest.tolist())
         return np.sort(np.append(longest, list(extra))) if extra else longest
 
     def is_share(self, system: System) -> bool:
@@ -65,12 +67,18 @@ def find_variable(system: System, name: Any, option: str) -> Variable:
 class Restriction:
     """What is said of one variable; all the parts hold together.
 
-    `labels` are the classes allowed, `ranges` bound the latent outcome, `point` is the value of a
-    continuous outcome, and `ranks` are those of some alternatives, by column.
+    Attributes
+    ----------
+    labels : the classes, or the values of a count, that are allowed.
+    ranges : limits on a number, as ``lower < outcome <= upper``, before any censoring.
+    latent_ranges : limits on the latent variable.
+    point : the value of a continuous outcome.
+    ranks : those of some alternatives, by column.
     """
 
     labels: tuple[Any, ...] | None = None
     ranges: tuple[tuple[Limit, Limit], ...] = ()
+    latent_ranges: tuple[tuple[Limit, Limit], ...] = ()
     point: float | None = None
     ranks: tuple[tuple[str, float], ...] = ()
 
@@ -80,15 +88,13 @@ class Restriction:
             labels = tuple(label for label in self.labels if label in other.labels)
         if None not in (self.point, other.point) and self.point != other.point:
             raise ValueError("An event and its condition give one outcome two different values.")
-        point = other.point if self.point is None else self.point
-        return Restriction(labels, self.ranges + other.ranges, point, self.ranks + other.ranks)
-
-    def bounds(self, table: Table) -> tuple[Floats, Floats]:
-        lower, upper = read_limits((None, None), table)
-        for limits in self.ranges:
-            own = read_limits(limits, table)
-            lower, upper = np.maximum(lower, own[0]), np.minimum(upper, own[1])
-        return lower, upper
+        return Restriction(
+            labels=labels,
+            ranges=self.ranges + other.ranges,
+            latent_ranges=self.latent_ranges + other.latent_ranges,
+            point=other.point if self.point is None else self.point,
+            ranks=self.ranks + other.ranks,
+        )
 
 
 Event = dict[Variable, Restriction]
@@ -129,26 +135,43 @@ def check_range(bounds: Any, option: str) -> tuple[Limit, Limit]:
 def _restriction(
     system: System, variable: Variable, value: Any, latent: bool, option: str
 ) -> Restriction:
-    component, user = system.components[variable.members[0]], f"{option}[{variable.name!r}]"
+    family, user = system.components[variable.members[0]].family, f"{option}[{variable.name!r}]"
     classes = np.array([0, 1]) if variable.is_share(system) else variable.classes(system)
     if latent or isinstance(value, tuple):
-        ordered = component.family.ordered and not latent
-        if len(component.dimensions) > 1 or ordered:
-            hint = f", or a range for 'latent({variable.name})'" if ordered else ""
-            raise ValueError(f"{user} cannot be a range. Give a label or a list of labels{hint}.")
-        return Restriction(ranges=(check_range(value, user),))
+        return _range(family, variable, value, latent, user)
+    values = list(value) if isinstance(value, _COLLECTIONS) else [value]
+    if family.support is Support.COUNTABLE:
+        if not all(is_number(count) and count % 1 == 0 for count in values):
+            raise ValueError(
+                f"{user} must be a whole number, a list of them, or a range (lower, upper), not "
+                f"{value!r}."
+            )
+        return Restriction(labels=tuple(dict.fromkeys(map(float, values))))
     if classes is None:
         if not is_number(value):
             raise ValueError(f"{user} must be a number or a range (lower, upper), not {value!r}.")
         return Restriction(point=float(value))
     if variable.alternative is not None:
         return _about_alternative(system, variable, classes, value, user)
-    labels = (
-        list(value) if isinstance(value, list | set | frozenset | range | np.ndarray) else [value]
-    )
-    if unknown := [label for label in labels if label not in classes.tolist()]:
+    levels = [match_level(label, classes) for label in values]
+    if unknown := [label for label, level in zip(values, levels, strict=True) if level < 0]:
         raise ValueError(f"{user} is {listing(unknown)}, but its labels are {listing(classes)}.")
-    return Restriction(labels=tuple(dict.fromkeys(labels)))
+    return Restriction(labels=tuple(classes[list(dict.fromkeys(levels))].tolist()))
+
+
+def _range(family: Family, variable: Variable, value: Any, latent: bool, user: str) -> Restriction:
+    """A range of a number is about the outcome; that of any other, about its latent variable."""
+    if family.support is not Support.LABELS and not family.is_share and not latent:
+        return Restriction(ranges=(check_range(value, user),))
+    if family.is_copula:
+        raise ValueError(
+            f"{user} cannot be a range of a latent outcome, which this type of equation lacks. "
+            "Give the outcome's own values."
+        )
+    if len(family.dimensions) > 1 or (family.ordered and not latent):
+        hint = f", or a range for 'latent({variable.name})'" if family.ordered else ""
+        raise ValueError(f"{user} cannot be a range. Give a label or a list of labels{hint}.")
+    return Restriction(latent_ranges=(check_range(value, user),))
 
 
 def _about_alternative(
@@ -161,4 +184,4 @@ def _about_alternative(
     if not np.isscalar(value) or value not in (0, 1):
         raise ValueError(f"{user} must be 1 (chosen) or 0, not {value!r}.")
     chosen = np.arange(len(classes)) == variable.alternative
-    return replace(Restriction(), labels=tuple(classes[chosen == bool(value)].tolist()))
+    return Restriction(labels=tuple(classes[chosen == bool(value)].tolist()))

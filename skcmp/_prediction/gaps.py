@@ -7,10 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skcmp._common import Floats, Integers, Mask
+from skcmp._common import Floats, Integers, Mask, listing
 from skcmp._data.design import Design
+from skcmp._model.domains import Domain
+from skcmp._model.system import Variants
 from skcmp._prediction.region import Region
 from skcmp._prediction.tables import Scenario
+from skcmp._reporting.findings import Finding, announce
 
 
 class Gaps:
@@ -22,11 +25,31 @@ class Gaps:
     def __init__(self, n_rows: int, missing: str) -> None:
         self.unknown = np.zeros(n_rows, dtype=bool)
         self._missing = missing
+        self._warned: set[str] = set()
 
     def copy(self) -> Gaps:
         other = copy.copy(self)
         other.unknown = self.unknown.copy()
         return other
+
+    def share_warnings(self, other: Gaps) -> None:
+        """Do not repeat what `other` has said."""
+        self._warned = other._warned
+
+    def warn(self, message: str) -> None:
+        """Warn once, however many copies of the prediction meet the same thing."""
+        if message not in self._warned:
+            self._warned.add(message)
+            announce([Finding(UserWarning, message)])
+
+    def unfitted(self, rows: Integers, category: str, user: str) -> None:
+        """These rows have a level that the training data had only outside the equation."""
+        self.unknown[rows] = True
+        self.warn(
+            f"{user} has no prediction for a level of {category} that was on none of its rows in "
+            "the fit. Such rows get NaN, and averages leave them out. To predict for them, merge "
+            "that level with another."
+        )
 
     def lack(self, rows: Integers, column: str, user: str) -> None:
         """These rows, as positions in `X`, have no value in the column."""
@@ -57,9 +80,28 @@ class Gaps:
         table = region.tables.of(scenario)
         columns = [column for column in design.columns if column in table]
         explained = self._incomplete(region, scenario, columns, user)
+        for category, rows in design.unfitted(table).items():
+            self.unfitted(region.positions[rows], repr(category), user)
+            explained |= rows
         if not explained.all():
             design.matrix(table.select(~explained))
         return np.where(undefined, 0.0, values)
+
+    def with_variant(
+        self, region: Region, scenario: Scenario, variants: Variants, domain: Domain, user: str
+    ) -> Region:
+        """The region without the rows that lack a level of `errors_by`, or a fit at that level."""
+        region = self.complete(region, scenario, list(variants.levels), user)
+        if not domain.error_levels:
+            return region
+        table = region.tables.of(scenario)
+        codes = np.array([table[c].positions(levels) for c, levels in variants.levels.items()])
+        fitted = (codes.T[:, None] == variants.codes).all(axis=2).any(axis=1)
+        seen = [table[c].positions(levels) >= 0 for c, levels in domain.error_levels.items()]
+        unfitted = np.all(seen, axis=0) & ~fitted
+        if unfitted.any():
+            self.unfitted(region.positions[unfitted], listing(variants.levels), user)
+        return region.select(~unfitted)
 
     def _incomplete(
         self, region: Region, scenario: Scenario, columns: Sequence[str], user: str

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skcmp._common import Floats, Integers, listing
+from skcmp._model.dependence import reachable
 from skcmp._model.patterns import split_by_pattern
-from skcmp._model.specification import reachable
 from skcmp._model.system import Effect
 from skcmp._parameters.covariance import CovarianceStructure
 from skcmp._prediction.distribution import LatentDistribution
@@ -27,15 +27,22 @@ from skcmp._prediction.tables import Scenario
 
 
 class Coordinates(NamedTuple):
-    """``transform @ y*[dimensions]`` in one scenario; `transform` is (coordinates, dimensions)."""
+    """``transform @ y*[dimensions]`` in one scenario; `transform` is (coordinates, dimensions).
+
+    A copula equation's latent variable is its error alone. With `on_effects`, the coordinate is
+    the sum of its random effects.
+    """
 
     scenario: Scenario
     dimensions: Integers
     transform: Floats
+    on_effects: bool = False
 
     @classmethod
-    def of_dimension(cls, dimension: int, scenario: Scenario) -> Coordinates:
-        return cls(scenario, np.array([dimension]), np.ones((1, 1)))
+    def of_dimension(
+        cls, dimension: int, scenario: Scenario, on_effects: bool = False
+    ) -> Coordinates:
+        return cls(scenario, np.array([dimension]), np.ones((1, 1)), on_effects)
 
 
 class ReducedCoordinates(NamedTuple):
@@ -44,6 +51,9 @@ class ReducedCoordinates(NamedTuple):
     scenario: Scenario
     size: int
     columns: dict[int, Floats]
+    has_index: bool
+    has_errors: bool
+    has_effects: bool
 
 
 class JointNormal:
@@ -59,34 +69,35 @@ class JointNormal:
         self.blocks = [self._reduce(block, solved) for block in coordinates]
 
     def _reduce(self, block: Coordinates, solved: Mapping[str, int]) -> ReducedCoordinates:
-        named = block.transform.any(axis=0)
+        system, named = self.system, block.transform.any(axis=0)
         dimensions, transform = block.dimensions[named].tolist(), block.transform[:, named]
-        needed = sorted(reachable(dimensions, lambda j: self._structural_coefs(j, solved)))
-        if any(self._structural_coefs(j, solved) for j in needed):
-            structure = np.eye(len(needed))
-            for row, j in zip(structure, needed, strict=True):
-                for source, positions in self._structural_coefs(j, solved).items():
-                    row[needed.index(source)] -= self.distribution.tape[np.array(positions)].sum()
-            transform = transform @ np.linalg.inv(structure)[np.searchsorted(needed, dimensions)]
-        columns = dict(zip(needed, transform.T, strict=True))
-        return ReducedCoordinates(block.scenario, len(transform), columns)
 
-    def _structural_coefs(self, dimension: int, solved: Mapping[str, int]) -> dict[int, list[int]]:
-        """The positions of the coefficients on other latent variables, by variable."""
-        predictor = self.system.predictors[dimension]
-        coefs = {source: [position] for source, position in predictor.structural_coefs.items()}
-        for column, source in solved.items():
-            if (term := predictor.design.plain_term(column)) is not None:
-                coefs.setdefault(source, []).append(int(predictor.slopes[term]))
-        return coefs
+        def sources(j: int) -> set[int]:
+            predictor = system.predictors[j]
+            return {*predictor.structural_coefs, *predictor.linear_terms(solved)}
+
+        needed = sorted(reachable(dimensions, sources))
+        terms = system.structural_terms(solved, needed)
+        if len(terms.positions):
+            reduced_form = terms.solve(self.distribution.tape[terms.positions])
+            transform = transform @ reduced_form[np.ix_(dimensions, needed)]
+        is_copula = system.components[system.predictors[dimensions[0]].owner].family.is_copula
+        return ReducedCoordinates(
+            block.scenario,
+            len(transform),
+            dict(zip(needed, transform.T, strict=True)),
+            has_index=not is_copula,
+            has_errors=not block.on_effects,
+            has_effects=block.on_effects or not is_copula,
+        )
 
     def mean(self, region: Region) -> Floats:
         """Shape (coordinates, the region's rows)."""
         indices: dict[tuple[int, Scenario], Floats] = {}
         means = []
-        for scenario, size, columns in self.blocks:
-            mean = np.zeros((size, len(region)))
-            for j, column in columns.items():
+        for block in self.blocks:
+            mean, scenario = np.zeros((block.size, len(region))), block.scenario
+            for j, column in block.columns.items() if block.has_index else ():
                 if (j, scenario) not in indices:
                     indices[j, scenario] = self.distribution.index(j, scenario, region)
                 mean += column[:, None] * indices[j, scenario]
@@ -108,8 +119,9 @@ class JointNormal:
         varied = [j for j in scenarios if variants[j].levels]
         for j in varied:
             user = self.distribution.user(j, scenarios[j])
-            columns = list(variants[j].levels)
-            region = self.distribution.gaps.complete(region, scenarios[j], columns, user)
+            domain = system.domains[system.predictors[j].owner]
+            gaps = self.distribution.gaps
+            region = gaps.with_variant(region, scenarios[j], variants[j], domain, user)
         if not len(region):
             return
         codes = {j: variants[j].of(region.tables.of(scenarios[j])) for j in varied}
@@ -149,12 +161,12 @@ class JointNormal:
         """A D for one block: (coordinates, shocks), with the rows in front if it differs by row."""
         distribution, multipliers = self.distribution, {}
         for place, (j, sd) in enumerate(sds.items()):
-            if j in block.columns:
+            if block.has_errors and j in block.columns:
                 scale = distribution.scale(j, block.scenario, region)
                 distribution.tape.note_unit(j, float(np.mean(scale) * (sd or 1.0)))
                 multipliers[place] = j, scale
         for place, effect in enumerate(effects, len(sds)):
-            if effect.dimension in block.columns:
+            if block.has_effects and effect.dimension in block.columns:
                 regressor = distribution.effect_regressor(effect, block.scenario, region)
                 multipliers[place] = effect.dimension, regressor
 

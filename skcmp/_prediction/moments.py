@@ -20,6 +20,8 @@ from skcmp._prediction.region import Constraint, LatentMean, Region
 
 #: Stands in for the largest log mass of a row that has none, where -inf would give NaN.
 _NO_MASS = -1e300
+#: Integrals are merged when they hold this many rows, so that quadrature takes little memory.
+_ROWS_KEPT = 2_000_000
 
 
 class RegionIntegral(NamedTuple):
@@ -39,7 +41,9 @@ class Expectation(NamedTuple):
 
 def evaluate(distribution: LatentDistribution, region: Region) -> Iterator[RegionIntegral]:
     """The region's integral, in one part for each variant of the errors."""
-    latent = region.value if isinstance(region.value, LatentMean) else None
+    latent = None
+    if isinstance(region.value, LatentMean):
+        latent = Coordinates.of_dimension(region.value.dimension, region.value.scenario)
     binding = [constraint for constraint in region.constraints if constraint.binds]
     if not binding:
         if latent is not None:
@@ -71,15 +75,16 @@ def _joint(
     distribution: LatentDistribution,
     region: Region,
     constraints: Iterable[Constraint],
-    latent: LatentMean | None,
+    latent: Coordinates | None,
 ) -> JointNormal:
     """The constraints' coordinates, and then the latent variable."""
     components = distribution.system.components
     coordinates = [
-        Coordinates(c.scenario, components[c.equation].dimensions, c.transform) for c in constraints
+        Coordinates(c.scenario, components[c.equation].dimensions, c.transform, c.on_effects)
+        for c in constraints
     ]
     if latent is not None:
-        coordinates.append(Coordinates.of_dimension(latent.dimension, latent.scenario))
+        coordinates.append(latent)
     return JointNormal(distribution, coordinates, region.solved)
 
 
@@ -104,7 +109,7 @@ def log_probability(
 
 
 def conditional_normal(
-    distribution: LatentDistribution, region: Region, latent: LatentMean
+    distribution: LatentDistribution, region: Region, latent: Coordinates
 ) -> Iterator[tuple[Region, Floats, Floats]]:
     """Parts of the region, with a latent variable's mean and sd given the exact constraints."""
     exact = [constraint for constraint in region.constraints if constraint.exact]
@@ -117,8 +122,18 @@ def conditional_normal(
         yield part, -rest.lower[0], np.sqrt(rest.cov[..., 0, 0]) * np.ones(len(part))
 
 
-def add_up(integrals: list[RegionIntegral], n_rows: int) -> Expectation:
+def add_up(integrals: Iterable[RegionIntegral], n_rows: int) -> Expectation:
     """Each row's total log mass, and its mean over the regions."""
+    pending, size = list[RegionIntegral](), 0
+    for integral in integrals:
+        pending.append(integral)
+        size += len(integral.log_mass)
+        if size > _ROWS_KEPT + n_rows:
+            pending, size = [RegionIntegral(None, *_merge(pending, n_rows))], 0
+    return _merge(pending, n_rows)
+
+
+def _merge(integrals: list[RegionIntegral], n_rows: int) -> Expectation:
     if len(integrals) == 1 and integrals[0].rows is None:
         return Expectation(integrals[0].log_mass, integrals[0].mean)
     if not integrals:

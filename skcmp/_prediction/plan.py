@@ -1,8 +1,8 @@
 """Which modelled outcomes a prediction involves, in what role, and in what order.
 
-An outcome is *held* when its errors are conditioned on what `X` shows, and *drawn* when it is
-integrated over: a subject of the prediction, part of an event, or a regressor that `X` lacks. Any
-other modelled regressor is just a column.
+An outcome is *conditioned on* when its error is held to what `X` shows. It is *integrated out*
+when it is a subject of the prediction, part of an event, or a regressor that `X` lacks. Any other
+modelled regressor is just a column.
 """
 
 from __future__ import annotations
@@ -13,21 +13,61 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from skcmp._common import listing
-from skcmp._model.specification import latent_closure
 from skcmp._model.system import System
-from skcmp._prediction.events import Event, Variable, find_variable, parse_event, variable_of_column
+from skcmp._prediction import causes
+from skcmp._prediction.causes import (
+    Causes,
+    depends_on,
+    descendants,
+    endogenous_regressors,
+    enters_plainly,
+    find_causes,
+    is_read_outside,
+    modelled_among,
+    where_columns,
+)
+from skcmp._prediction.events import Event, Variable, find_variable, parse_event
 from skcmp._prediction.tables import Scenario
 
+__all__ = [
+    "Plan",
+    "PlanStep",
+    "columns_read",
+    "depends_on",
+    "descendants",
+    "endogenous_regressors",
+    "enters_plainly",
+    "make_plan",
+    "parents_of",
+    "plan_for",
+]
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class PlanStep:
-    """`parents` are the drawn variables that this one reads. `factual` says that its bounds
-    are taken from `X` as it was, even where a margin or a treatment has changed `X`."""
+    """One variable's part in a prediction.
+
+    Attributes
+    ----------
+    conditioned : whether it is conditioned on, or else integrated out.
+    factual : whether it reads `X` as it was, even where a margin or a treatment has changed `X`.
+    reads : the columns that its distribution depends on.
+    parents : the integrated variables among those.
+    selectors : the integrated variables that its `where` reads, whether it is gated or not.
+    gated : whether its equation applies only on the rows where `where` holds.
+    extended : whether it should be gated, but has no known value on the other rows.
+    source : its latent variable, if the reduced form integrates it out exactly.
+    """
 
     variable: Variable
     conditioned: bool
-    parents: frozenset[Variable]
     factual: bool
+    reads: frozenset[str]
+    parents: frozenset[Variable]
+    selectors: frozenset[Variable]
+    gated: bool
+    extended: bool
+    source: int | None
 
     @property
     def scenario(self) -> Scenario:
@@ -36,16 +76,14 @@ class PlanStep:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`solved` are the drawn Linear outcomes that enter only as themselves, by column: the reduced
-    form integrates them out exactly."""
+    """The steps, parents first; the variables to predict; and the event that is given."""
 
     steps: tuple[PlanStep, ...]
     subjects: tuple[Variable, ...]
     given: Event
-    solved: dict[str, int]
 
     def check_movable(self) -> None:
-        """Refuse to change `X` when a drawn variable would need two values at once."""
+        """Refuse to change `X` when an integrated variable would need two values at once."""
         earlier = {step.variable for step in self.steps if step.factual and not step.conditioned}
         moved = {parent for step in self.steps if not step.factual for parent in step.parents}
         if predicted := earlier & set(self.subjects):
@@ -64,55 +102,21 @@ class Plan:
     def moved_equations(self, system: System) -> list[int]:
         """Those whose indices follow a change in `X`."""
         members = (k for step in self.steps if not step.factual for k in step.variable.members)
-        return sorted({i for k in members for i in latent_closure(k, system.specifications)})
+        return sorted({i for k in members for i in system.graph.latent_closure(k)})
 
     def integrated_out_columns(self, system: System) -> set[str]:
         """The outcome columns whose values in `X` play no part."""
         members = {k for step in self.steps if not step.conditioned for k in step.variable.members}
-        return {column for column, own in system.modelled.items() if members >= set(own)}
+        return {name for name, regimes in system.modelled.items() if members.issuperset(regimes)}
 
 
 def columns_read(system: System, variable: Variable) -> set[str]:
-    """The columns that a variable's distribution depends on."""
-    specifications = system.specifications
-    members = {i for k in variable.members for i in latent_closure(k, specifications)}
-    columns = {column for i in members for column in specifications[i].regressors}
-    if len(variable.members) > 1:
-        for own in (specifications[k] for k in variable.members):
-            columns |= set(own.where_columns) - set(own.outcomes)
-    return columns
+    gated = system.domains[variable.members[0]].is_gate
+    return causes.columns_read(system, variable, gated)
 
 
 def parents_of(system: System, variable: Variable) -> set[Variable]:
-    return {
-        variable_of_column(system, c)
-        for c in columns_read(system, variable)
-        if c in system.modelled
-    }
-
-
-def depends_on(system: System, variable: Variable, column: str) -> bool:
-    """Whether the column moves the variable, directly or through other outcomes."""
-    causes, pending = {variable}, [variable]
-    while pending:
-        new = parents_of(system, pending.pop()) - causes
-        causes |= new
-        pending += new
-    return any(column in columns_read(system, cause) for cause in causes)
-
-
-def endogenous_regressors(
-    system: System, subjects: Iterable[Variable], columns: Collection[str]
-) -> list[Variable]:
-    """The modelled outcomes in `columns` that are the subjects' observed regressors, or theirs."""
-    upstream = system.upstream(k for subject in subjects for k in subject.members)
-    read = [
-        c
-        for k in sorted(upstream)
-        for c in system.specifications[k].regressors
-        if c in system.modelled
-    ]
-    return list(dict.fromkeys(variable_of_column(system, c) for c in read if c in columns))
+    return set(modelled_among(system, columns_read(system, variable)))
 
 
 def make_plan(
@@ -122,9 +126,8 @@ def make_plan(
     if isinstance(given, Mapping):
         return plan_for(system, subjects, [], parse_event(system, given, "given"), columns)
     if isinstance(given, str) and given == "auto":
-        conditioned = [
-            v for v in endogenous_regressors(system, subjects, columns) if v not in subjects
-        ]
+        regressors = endogenous_regressors(system, subjects, columns)
+        conditioned = [variable for variable in regressors if variable not in subjects]
         return plan_for(system, subjects, conditioned, {}, columns)
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(f"given must be 'auto', (), a list of equations or a dict, not {given!r}.")
@@ -150,36 +153,50 @@ def plan_for(
     given: Event,
     columns: Collection[str],
 ) -> Plan:
-    integrated_out = dict.fromkeys([*subjects, *given])
-    parents: dict[Variable, frozenset[Variable]] = {}
-    pending = [*conditioned, *integrated_out]
-    while pending:
-        variable = pending.pop(0)
-        read = [c for c in sorted(columns_read(system, variable)) if c in system.modelled]
-        own = [variable_of_column(system, c) for c in read]
-        lacking = [
-            v
-            for c, v in zip(read, own, strict=True)
-            if c not in columns and v not in integrated_out
-        ]
-        pending += dict.fromkeys(lacking)
-        integrated_out |= dict.fromkeys(lacking)
-        parents[variable] = frozenset(v for v in own if v in integrated_out)
-    members = [k for variable in parents for k in variable.members]
+    """The plan that predicts the subjects, from an `X` that has these columns."""
+    causes = find_causes(system, [*subjects, *given], conditioned, columns)
+    members = [k for variable in causes.reads for k in variable.members]
     if len(set(members)) < len(members):
         raise ValueError("A prediction cannot involve both an outcome and one of its regimes.")
+    integrated = frozenset(causes.reads).difference(conditioned)
+    parents = {
+        variable: integrated.intersection(modelled_among(system, read))
+        for variable, read in causes.reads.items()
+    }
     order = _in_order(system, parents, conditioned)
-    earlier = set(conditioned)
+    factual = set(conditioned)
     for variable in reversed(order):
-        earlier |= parents[variable] if variable in earlier else set()
-    steps = tuple(PlanStep(v, v in conditioned, parents[v], v in earlier) for v in order)
-    return Plan(steps, tuple(subjects), given, _solvable(system, steps, given))
+        if variable in factual:
+            factual |= parents[variable]
+
+    read = frozenset[Variable]().union(*parents.values())
+    steps = []
+    for variable in order:
+        deciding = modelled_among(system, where_columns(system, variable))
+        selectors = integrated.intersection(deciding) - {variable}
+        if variable in conditioned:
+            gated = _is_gated_condition(system, variable, causes, selectors, columns)
+        else:
+            gated = variable in causes.gated
+        step = PlanStep(
+            variable=variable,
+            conditioned=variable in conditioned,
+            factual=variable in factual,
+            reads=frozenset(causes.reads[variable]),
+            parents=parents[variable],
+            selectors=selectors,
+            gated=gated,
+            extended=variable in read and not gated and is_read_outside(system, variable, causes),
+            source=_source(system, variable, causes, given) if variable in read else None,
+        )
+        steps.append(step)
+    return Plan(tuple(steps), tuple(subjects), given)
 
 
 def _in_order(
     system: System, parents: Mapping[Variable, frozenset[Variable]], conditioned: list[Variable]
 ) -> list[Variable]:
-    """Parents first; among equals, the held ones first, and shares after those they depend on."""
+    """Parents first; among equals, conditions first, and shares after those they depend on."""
     sorter, order = TopologicalSorter(parents), list[Variable]()
     try:
         sorter.prepare()
@@ -197,30 +214,41 @@ def _in_order(
     return order
 
 
-def _solvable(system: System, steps: tuple[PlanStep, ...], given: Event) -> dict[str, int]:
-    solved = {}
-    for variable in {parent for step in steps for parent in step.parents}:
-        own = system.components[variable.members[0]]
-        if len(variable.members) > 1 or not own.specification.equation._is_linear:
-            continue
-        column = own.family.columns[0]
-        plain = all(enters_plainly(system, step.variable, column) for step in steps)
-        if plain and (variable not in given or given[variable].point is None):
-            solved[column] = int(own.dimensions[0])
-    return solved
+def _is_gated_condition(
+    system: System,
+    variable: Variable,
+    causes: Causes,
+    selectors: Collection[Variable],
+    columns: Collection[str],
+) -> bool:
+    """Whether to condition only on the rows of `X` where the variable's `where` holds.
+
+    If the whole prediction was fitted within those rows, it is for a row that is one of them.
+    """
+    specification = system.specifications[variable.members[0]]
+    domain = system.domains[variable.members[0]]
+    one_regime = len(variable.members) < len(system.modelled[specification.outcomes[0]])
+    wider = any(k in domain.wider for other in causes.reads for k in other.members)
+    if specification.where is None or not (wider or one_regime):
+        return False
+    absent = sorted(where_columns(system, variable).difference(columns))
+    if absent and domain.has_value_outside and is_read_outside(system, variable, causes):
+        raise ValueError(
+            f"Conditioning on {variable.name!r} needs the column {listing(absent)}, which says on "
+            f"which rows its equation applies. Add it to X, leave {variable.name!r} out of X, or "
+            "pass given=()."
+        )
+    return not absent and not selectors
 
 
-def enters_plainly(system: System, reader: Variable, column: str) -> bool:
-    """Whether the column moves the reader, if at all, only as a term of its own in indices."""
-    closures = (latent_closure(member, system.specifications) for member in reader.members)
-    for k in set().union(*closures):
-        own = system.specifications[k]
-        switches = own.where_columns if len(reader.members) > 1 else ()
-        designs = [system.predictors[j].design for j in system.components[k].dimensions]
-        if column in (*own.side_columns, *own.equation._other_columns, *switches):
-            return False
-        if any(
-            column in design.columns and design.plain_term(column) is None for design in designs
-        ):
-            return False
-    return True
+def _source(system: System, variable: Variable, causes: Causes, given: Event) -> int | None:
+    """The latent variable that can stand for a regressor, which is not given as one value."""
+    if variable in given and given[variable].point is not None:
+        return None
+    column = system.specifications[variable.members[0]].outcomes[0]
+    readers = [reader for reader, read in causes.reads.items() if column in read]
+    for reader in readers:
+        decided = len(reader.members) > 1 or reader in causes.gated
+        if decided and column in where_columns(system, reader):
+            return None
+    return system.linear_source(column, (k for reader in readers for k in reader.members))

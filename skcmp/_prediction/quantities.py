@@ -1,4 +1,4 @@
-"""The kinds of prediction, each as a function from a scene to an array (outcomes, rows)."""
+"""The kinds of prediction, each as a function from a distribution to an array (outcomes, rows)."""
 
 from __future__ import annotations
 
@@ -13,8 +13,9 @@ from skcmp._common import Floats, check_choice, listing
 from skcmp._model.system import System
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Event, Restriction, Variable, check_range, combine, parse_event
-from skcmp._prediction.expansion import Expansion, Integrand
-from skcmp._prediction.plan import Plan, columns_read, make_plan
+from skcmp._prediction.expansion import Expansion
+from skcmp._prediction.integrand import Integrand
+from skcmp._prediction.plan import Plan, make_plan
 from skcmp.equations._family import Limit
 
 KINDS = ("response", "linear", "linear_se", "truncated", "censored", "expected")
@@ -35,12 +36,11 @@ class Quantity:
     def limits(self) -> set[str]:
         """The columns that bounds, the event or the condition name as limits."""
         ranges = self.ranges + _ranges(self.plan.given)
-        return {limit for own in ranges for limit in own if isinstance(limit, str)}
+        return {limit for limits in ranges for limit in limits if isinstance(limit, str)}
 
     def columns(self, system: System) -> set[str]:
         """The columns of X that can move the prediction."""
-        moved = (step.variable for step in self.plan.steps if not step.factual)
-        read = self.limits.union(*(columns_read(system, variable) for variable in moved))
+        read = self.limits.union(*(step.reads for step in self.plan.steps if not step.factual))
         return read - self.plan.integrated_out_columns(system)
 
     def __call__(self, distribution: LatentDistribution) -> Floats:
@@ -58,7 +58,7 @@ class Quantity:
 
 
 def _ranges(event: Event) -> tuple[tuple[Limit, Limit], ...]:
-    return tuple(own for restriction in event.values() for own in restriction.ranges)
+    return tuple(limits for said in event.values() for limits in said.ranges + said.latent_ranges)
 
 
 def _log_probability(distribution: LatentDistribution, plan: Plan, event: Event) -> Floats:
@@ -68,10 +68,8 @@ def _log_probability(distribution: LatentDistribution, plan: Plan, event: Event)
 
 def _probability(distribution: LatentDistribution, plan: Plan, event: Event) -> Floats:
     """Of the event given the plan's conditions."""
-    joint, condition = (
-        _log_probability(distribution, plan, event),
-        _log_probability(distribution, plan, {}),
-    )
+    joint = _log_probability(distribution, plan, event)
+    condition = _log_probability(distribution, plan, {})
     return np.exp(np.minimum(joint - condition, 0))
 
 
@@ -116,34 +114,50 @@ def response(system: System, plan: Plan, variable: Variable) -> Quantity:
 def _linear(system: System, variable: Variable, columns: Collection[str]) -> Quantity:
     plan = make_plan(system, [variable], (), columns)
     outcome = system.components[variable.members[0]].family
-    measures = [
-        Integrand(variable, alternative=a)
+    integrands = [
+        Integrand(variable, observed=False, alternative=a)
         for a in range(len(outcome.dimensions))
         if variable.alternative in (None, a)
     ]
 
     def function(distribution: LatentDistribution) -> Floats:
-        expansions = (Expansion(distribution, plan, {}, own, sampled=False) for own in measures)
+        expansions = (Expansion(distribution, plan, {}, one, sampled=False) for one in integrands)
         return np.array([expansion.total().mean for expansion in expansions])
 
-    return Quantity(plan, function, outcome.labels if len(measures) > 1 else None)
+    return Quantity(plan, function, outcome.labels if len(integrands) > 1 else None)
 
 
 def _expected(system: System, plan: Plan, variable: Variable) -> Quantity:
     if not plan.given:
         raise ValueError("kind='expected' needs an event, such as given={'works': 1}.")
-    if points := [own.name for own, said in plan.given.items() if said.point is not None]:
+    if points := [other.name for other, said in plan.given.items() if said.point is not None]:
         raise ValueError(
             f"kind='expected' multiplies by the probability of given, so {listing(points)} cannot "
             "be one value. Give a range (lower, upper); for a tobit at a limit of 0, (None, 0)."
         )
-    inner, unconditional = response(system, plan, variable), replace(plan, given={})
+    inner, unconditional = _numeric_mean(system, plan, variable), replace(plan, given={})
 
     def function(distribution: LatentDistribution) -> Floats:
         chance = _probability(distribution, unconditional, plan.given)
         return np.where(chance == 0, 0.0, inner(distribution) * chance)
 
     return replace(inner, function=function)
+
+
+def _numeric_mean(system: System, plan: Plan, variable: Variable) -> Quantity:
+    """The response as one number: a binary outcome's success, or the mean of numeric labels."""
+    quantity = response(system, plan, variable)
+    if not system.components[variable.members[0]].family.ordered:
+        quantity = quantity.success_only()
+    labels = quantity.outcomes
+    if not quantity.classes or labels is None:
+        return quantity
+    if labels.dtype.kind not in "biuf":
+        raise ValueError(
+            f"kind='expected' needs numeric labels, which {variable.name!r} lacks. Ask for the "
+            "probability of an event instead."
+        )
+    return Quantity(plan, lambda distribution: labels @ quantity.function(distribution))
 
 
 def _bounded(system: System, plan: Plan, variable: Variable, kind: str, bounds: Any) -> Quantity:
@@ -153,6 +167,8 @@ def _bounded(system: System, plan: Plan, variable: Variable, kind: str, bounds: 
             f"kind={kind!r} does not apply to {variable.name!r}: only differences of its "
             "utilities have a meaning."
         )
+    if components[0].family.is_copula and components[0].family.labels is not None:
+        raise ValueError(f"kind={kind!r} does not apply to {variable.name!r}, which has labels.")
     limited = (c.family.censoring or c.specification.equation.truncation for c in components)
     if bounds is None and not all(limited):
         raise ValueError(
@@ -160,7 +176,7 @@ def _bounded(system: System, plan: Plan, variable: Variable, kind: str, bounds: 
             "own."
         )
     clip = None if bounds is None else check_range(bounds, "bounds")
-    return _mean(plan, Integrand(variable, clip, observed=True, within=kind == "truncated"))
+    return _mean(plan, Integrand(variable, observed=True, clip=clip, within=kind == "truncated"))
 
 
 def prediction(

@@ -17,6 +17,7 @@ class Constraint(NamedTuple):
     """``lower <= transform @ y* <= upper`` for one equation's latent variables.
 
     The bounds are (rows,), and serve each row of `transform`. They are equal if it is `exact`.
+    With `on_effects`, it bounds the sum of a copula equation's random effects instead.
     """
 
     equation: int
@@ -25,6 +26,7 @@ class Constraint(NamedTuple):
     lower: Floats
     upper: Floats
     exact: bool = False
+    on_effects: bool = False
 
     @property
     def binds(self) -> bool:
@@ -52,6 +54,7 @@ class Region:
     tables : the rows' data, with the values that the region gives to outcomes.
     rows : positions in `X`, or None for all; under quadrature a row comes several times.
     constraints : the box.
+    limits : the truncation limits that apply, which are also part of the box.
     constants : the outcomes that were set to one value on all rows, as columns of one row.
     varying : the outcomes that were set to a value for each row.
     solved : the linear outcomes that the reduced form integrates out, with their dimensions.
@@ -62,6 +65,7 @@ class Region:
     rows: Integers | None = None
     log_weight: Floats | None = None
     constraints: tuple[Constraint, ...] = ()
+    limits: tuple[Constraint, ...] = ()
     constants: Mapping[str, Column] = field(default_factory=dict)
     varying: frozenset[str] = frozenset()
     solved: Mapping[str, int] = field(default_factory=dict)
@@ -85,6 +89,7 @@ class Region:
             rows=self.positions[places],
             log_weight=None if self.log_weight is None else self.log_weight[places],
             constraints=tuple(constraint.take(places) for constraint in self.constraints),
+            limits=tuple(limit.take(places) for limit in self.limits),
             value=self.value[places] if isinstance(self.value, np.ndarray) else self.value,
         )
 
@@ -111,6 +116,10 @@ class Region:
         region = self.with_constants(Column(column, np.zeros(len(self))))
         return replace(region, solved={**self.solved, column: dimension})
 
+    def within(self, limit: Constraint) -> Region:
+        """Note that these truncation limits apply."""
+        return replace(self, limits=(*self.limits, limit))
+
     def weigh(self, log_weight: Floats) -> Region:
         if self.log_weight is not None:
             log_weight = self.log_weight + log_weight
@@ -122,7 +131,7 @@ class Region:
         Rows for which that leaves nothing go.
         """
         kept = self.constraints
-        if kept and kept[-1].equation == new.equation:
+        if kept and kept[-1].equation == new.equation and not kept[-1].on_effects:
             kept, old = kept[:-1], kept[-1]
             if old.exact:
                 return self.select((new.lower < old.lower) & (old.lower <= new.upper))

@@ -13,13 +13,19 @@ from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.quadrature import count_nodes
 from skcmp._model.blocks import BlockMaker
 from skcmp._model.chunks import make_likelihood, whole_likelihood
+from skcmp._model.dependence import reachable
 from skcmp._model.sample import Sample
-from skcmp._model.specification import reachable
 from skcmp._model.system import System
 from skcmp._prediction.distribution import Model
 
+#: Draws for a simulated box: enough that scores compare fits, and not their simulation errors.
 _SCORE_DRAWS = 2048
-_SCORE_NODES = 1000
+#: Quadrature points for each random effect: the most of these that keep within the nodes allowed.
+_SCORE_POINTS, _FEWEST_SCORE_POINTS, _SCORE_NODES = (64, 32, 24, 16), 12, 1000
+#: Boxes up to this size are not simulated, and need no seeds.
+_MOST_EXACT_DIMENSIONS = 3
+#: Mixes the columns' hashes, so that their order counts.
+_HASH_PRIME = np.uint64(1_000_003)
 
 
 def stages(system: System, scored: set[int]) -> list[tuple[set[int], set[int]]]:
@@ -37,7 +43,7 @@ def stages(system: System, scored: set[int]) -> list[tuple[set[int], set[int]]]:
         }
 
     causes = [reachable([k], observed_causes) - {k} for k in range(len(system.components))]
-    unscored = {k for k, own in enumerate(system.specifications) if own.outcomes} - scored
+    unscored = system.modelling(system.modelled) - scored
     answer: list[tuple[set[int], set[int]]] = []
     remaining = set(scored)
     while remaining:
@@ -78,25 +84,37 @@ def log_likelihoods(
     values = np.sum(parts, axis=0)
     if sample.grouping is None:
         return values, informs
-    group, shares = sample.grouping.codes[0][informs], np.zeros(sample.n_rows)
-    shares[informs] = values[group] / np.bincount(group, sample.weights_on(informs))[group]
-    return shares, informs
+    return _shares_of_groups(values, sample, informs), informs
+
+
+def _shares_of_groups(values: Floats, sample: Sample, informs: Mask) -> Floats:
+    """Each top-level group's value, shared equally among the rows that its weights stand for."""
+    assert sample.grouping is not None
+    codes, group_weights = sample.grouping.codes, sample.grouping.weights
+    weights = np.ones(informs.sum()) if sample.weights is None else sample.weights[informs]
+    for code, by_group in zip(codes[1:], group_weights[1:], strict=True):
+        weights = weights * by_group[code[informs]]
+    group, shares = codes[0][informs], np.zeros(sample.n_rows)
+    shares[informs] = values[group] / np.bincount(group, weights)[group]
+    return shares
 
 
 def _accuracy(model: Model) -> Accuracy:
     """Fixed and high, whatever the fit used."""
     sizes = model.system.effect_sizes
-    points = next((p for p in (64, 32, 24, 16) if count_nodes(p, sizes) <= _SCORE_NODES), 12)
+    points = next(
+        (p for p in _SCORE_POINTS if count_nodes(p, sizes) <= _SCORE_NODES), _FEWEST_SCORE_POINTS
+    )
     return Accuracy(replace(model.rule, n_draws=_SCORE_DRAWS), points=points)
 
 
 def _content_keys(system: System, sample: Sample) -> np.ndarray:
     """Seeds that depend on what a row holds and not on where it stands."""
     keys = np.zeros(sample.n_rows, dtype=np.uint64)
-    columns = {c for own in system.specifications for c in (*own.outcomes, *own.regressors)}
-    for column in sorted(columns) if len(system.predictors) > 3 else ():
+    columns = {c for s in system.specifications for c in (*s.outcomes, *s.regressors)}
+    for column in sorted(columns) if len(system.predictors) > _MOST_EXACT_DIMENSIONS else ():
         if sample.table[column].labels is None:
-            keys = keys * np.uint64(1_000_003) + pd.util.hash_array(
+            keys = keys * _HASH_PRIME + pd.util.hash_array(
                 np.nan_to_num(sample.table[column].values) + 0.0
             )
     return keys

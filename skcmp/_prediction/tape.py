@@ -71,6 +71,10 @@ class Tape:
         """Record the typical standard deviation of a latent variable's error."""
         self._units.setdefault(dimension, sd)
 
+    def error_sd(self, dimension: int) -> float:
+        """What `note_unit` recorded, or 0 if the error was not read."""
+        return self._units.get(dimension, 0.0)
+
     def unit(self, dimension: int) -> float:
         """A size for steps in a latent variable's index."""
         if dimension in self._units:

@@ -10,12 +10,14 @@ from skcmp import GeneralCMP
 from skcmp._data.column import Column
 from skcmp.equations import Interval, Probit
 from skcmp.equations._equation import Equation
-from skcmp.equations._family import Family
+from skcmp.equations._family import Family, Support
 from skcmp.equations._observation import Observation
 from support.assertions import assert_same_fit
 
 
 class RoundedFamily(Family):
+    support = Support.COUNTABLE
+
     def observe(self, table):
         values = table[self.columns[0]].numbers()
         return Observation.between(values - 0.5, values + 0.5)
@@ -44,7 +46,10 @@ def test_a_new_type_works_in_a_system_with_every_method():
     X = frame[["x", "z"]]
     assert_same_fit(model, known)
     assert model.score(frame) == pytest.approx(known.score(frame))
-    np.testing.assert_allclose(model.predict(X, equation="y"), known.predict(X, equation="y"))
-    pd.testing.assert_frame_equal(model.margins(X), known.margins(X))
+    chances = [known.predict_event_proba(X, {"y": (k - 0.5, k + 0.5)}) for k in range(-15, 16)]
+    np.testing.assert_allclose(model.predict_event_proba(X, {"y": 1}), chances[16])
+    np.testing.assert_allclose(model.predict(X, equation="y"), np.arange(-15, 16) @ chances)
+    slopes = [fit.margins(X)[["estimate", "std_err"]] for fit in (model, known)]
+    np.testing.assert_allclose(*slopes, atol=1e-3)
     assert (model.simulate(X, random_state=0).y.dropna() % 1 == 0).all()
     assert "rounded" in str(model.summary())

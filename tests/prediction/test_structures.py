@@ -87,7 +87,9 @@ class TestRegimes:
         predict = partial(model.predict, equation="y")
         assert_is_conditional_mean(partial(predict, given=["t"]), data[["x", "z", "t"]], data.y)
         assert_is_conditional_mean(predict, data[["x", "z"]], data.y)
-        np.testing.assert_allclose(predict(data), np.where(data.t, 1 - data.x, data.x), atol=1e-12)
+        assert_is_conditional_mean(predict, data[["x", "z", "t"]], data.y)
+        structural = np.where(data.t, 1 - data.x, data.x)
+        np.testing.assert_allclose(predict(data, given=()), structural, atol=1e-12)
 
     def test_the_regime_that_was_not_taken(self, switching):
         model, data = switching

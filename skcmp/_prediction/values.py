@@ -1,0 +1,152 @@
+"""Splitting a region by the values of a continuous outcome, a count, or random effects."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from skcmp._common import Floats
+from skcmp._prediction import quadrature
+from skcmp._prediction.distribution import LatentDistribution
+from skcmp._prediction.events import Restriction
+from skcmp._prediction.joint import Coordinates
+from skcmp._prediction.moments import conditional_normal
+from skcmp._prediction.region import Region
+from skcmp._prediction.step_equation import StepEquation
+from skcmp.equations._family import Limit, Support, read_limits
+
+
+class ValueSplitter:
+    """Splits with rules of `n_nodes` nodes, and notes where they are not exact.
+
+    Attributes
+    ----------
+    approximate : the rows of `X` that took quadrature.
+    names : the equations that did.
+    """
+
+    def __init__(self, distribution: LatentDistribution, n_nodes: int) -> None:
+        self.distribution, self.n_nodes = distribution, n_nodes
+        self.approximate = np.zeros(distribution.n_rows, dtype=bool)
+        self.names: dict[str, None] = {}
+
+    def by_value(
+        self,
+        region: Region,
+        equation: StepEquation,
+        restriction: Restriction,
+        clip: tuple[Limit, Limit] | None = None,
+    ) -> Iterator[Region]:
+        """Regions in which the outcome's column is set. The integrand may bend at `clip`."""
+        family = equation.family
+        for limit, beyond in equation.tails(*family.limits(equation.table(region))):
+            yield region.with_values(*family.at_values(limit)).constrain(beyond)
+        latent = Coordinates.of_dimension(equation.dimension, equation.scenario)
+        thresholds = quadrature.thresholds(self.distribution.system, family.columns[0])
+        for part, mean, sd in conditional_normal(self.distribution, region, latent):
+            table = equation.table(part)
+            left, right = family.limits(table)
+            lower, upper = equation.restriction_bounds(part, restriction)
+            sd = sd * family.reach(equation.marginal(part))
+            span = quadrature.likely_range(
+                mean, sd, np.maximum(lower, left), np.minimum(upper, right)
+            )
+            breaks = [np.full(len(part), threshold) for threshold in thresholds]
+            breaks += read_limits(clip, table) if clip else ()
+            if family.support is Support.COUNTABLE:
+                yield from self._counts(part, equation, *span, breaks)
+            else:
+                yield from self._reals(part, equation, *span, breaks)
+
+    def _reals(
+        self,
+        region: Region,
+        equation: StepEquation,
+        lower: Floats,
+        upper: Floats,
+        breaks: Sequence[Floats],
+    ) -> Iterator[Region]:
+        """Nodes of the latent variable, in pieces between the outcome's `breaks`."""
+        self._note(region, equation)
+        bottom = np.full(len(region), -np.inf)
+        inner = [equation.range_bounds(region, bottom, value)[1] for value in breaks]
+        edges = np.sort([lower, *(np.clip(edge, lower, upper) for edge in inner), upper], axis=0)
+        for start, end in itertools.pairwise(edges):
+            end = np.where(lower < upper, end, start)
+            for nodes in quadrature.interval_nodes(start, end, self.n_nodes):
+                spread = region.take(nodes.rows).weigh(np.log(nodes.weights))
+                spread = spread.with_values(*equation.realise(spread, nodes.values))
+                yield spread.constrain(equation.between(nodes.values, nodes.values, exact=True))
+
+    def _counts(
+        self,
+        region: Region,
+        equation: StepEquation,
+        lower: Floats,
+        upper: Floats,
+        breaks: Sequence[Floats],
+    ) -> Iterator[Region]:
+        """Whole numbers, each with its interval of the latent variable.
+
+        A row with more values than nodes is cut into runs of equal latent width. The first and
+        last value, which a range may cut short, and those at `breaks`, are runs of their own.
+        """
+        possible = lower < upper
+        region, lower, upper = region.select(possible), lower[possible], upper[possible]
+        if not len(region):
+            return
+        first, last = (equation.realise(region, end)[0].values for end in (lower, upper))
+        is_long = last - first >= self.n_nodes
+        yield from self._runs(
+            region.select(~is_long), equation, [first[~is_long] - 1, last[~is_long]], self.n_nodes
+        )
+        if not is_long.any():
+            return
+
+        region, first, last = region.select(is_long), first[is_long], last[is_long]
+        self._note(region, equation)
+        n_runs = self.n_nodes // quadrature.NODES_IN_A_RUN
+        latent = np.linspace(lower[is_long], upper[is_long], n_runs + 1)[1:-1]
+        inner = [first, last - 1, *(equation.realise(region, edge)[0].values for edge in latent)]
+        for value in breaks:
+            whole = np.floor(value[possible][is_long])
+            inner += [whole - 1, whole]
+        edges = np.sort([first - 1, *np.clip(inner, first, last), last], axis=0)
+        yield from self._runs(region, equation, list(edges), 0)
+
+    def _runs(
+        self, region: Region, equation: StepEquation, edges: list[Floats], longest_exact: int
+    ) -> Iterator[Region]:
+        """The sums over the whole numbers from above each edge up to the next."""
+        family = equation.family
+        for below, last in itertools.pairwise(edges):
+            for nodes in quadrature.run_nodes(below, last, longest_exact):
+                spread = region.take(nodes.rows).weigh(np.log(nodes.weights))
+                spread = spread.with_values(*family.at_values(nodes.values))
+                observation = family.observe_values(nodes.values, equation.table(spread))
+                yield from equation.observed(spread, observation)
+
+    def by_effects(self, region: Region, equation: StepEquation) -> Iterator[Region]:
+        """Nodes of the sum of a copula equation's random effects, which its bounds depend on."""
+        if not (equation.family.is_copula and equation.component.specification.random):
+            yield region
+            return
+        effects = Coordinates.of_dimension(equation.dimension, equation.scenario, on_effects=True)
+        for part, mean, sd in conditional_normal(self.distribution, region, effects):
+            self._note(part, equation)
+            # A random slope has no effect where its regressor is 0.
+            if len(unmoved := part.select(sd == 0)):
+                yield unmoved
+            span = quadrature.likely_range(
+                mean, sd, *read_limits((None, None), equation.table(part))
+            )
+            for nodes in quadrature.interval_nodes(*span, self.n_nodes):
+                at_nodes = equation.between(nodes.values, nodes.values, exact=True)
+                spread = part.take(nodes.rows).weigh(np.log(nodes.weights))
+                yield spread.constrain(at_nodes._replace(on_effects=True))
+
+    def _note(self, region: Region, equation: StepEquation) -> None:
+        self.approximate[region.positions] = True
+        self.names[equation.component.name] = None
