@@ -22,7 +22,8 @@ class LeastSquares:
     ----------
     needed, seen : (latent variables, rows), where each one enters a likelihood, and where its own
         outcome is present. Other arrays of that shape are 0 where a variable is not needed.
-    sd : each latent variable's error's standard deviation.
+    sd : each latent variable's error's standard deviation; for a copula family, its spread if it
+        has one.
     """
 
     def __init__(
@@ -105,8 +106,10 @@ class LeastSquares:
         return float(np.sqrt(np.average(values**2, weights=self.weights * rows)))
 
     def sigmas(self, j: int) -> Integers:
-        """The positions of a latent variable's sigmas: none, or one for each variant."""
-        return self.system.errors.sd_parameters(self.system.errors_of(j))
+        """The positions of a latent variable's sigmas: none, one for each variant, or its
+        family's."""
+        spreads = self.system.components[self.system.predictors[j].owner].spreads
+        return np.append(self.system.errors.sd_parameters(self.system.errors_of(j)), spreads)
 
     def set_sd(self, j: int, sd: float) -> None:
         if len(sigmas := self.sigmas(j)):

@@ -72,11 +72,17 @@ def _fit_separately(fits: LeastSquares, objective: Objective) -> tuple[Floats, F
     if (optimum := searcher.start("separate fits", alone, fits.working, tol, steps)) is not None:
         fits.working = optimum.working.copy()
     theta = objective.parameters.centring.from_working(fits.working)
-    fits.sd = system.errors.sd(system.layout.natural(fits.working))[system.first_error]
+    natural = system.layout.natural(fits.working)
+    fits.sd = system.errors.sd(natural)[system.first_error]
     constants = np.eye(len(theta), len(system.predictors), -size)
-    scores = likelihood.scores(theta, alone.accuracy, constants)[fits.rows].T
+    scores = np.nan_to_num(likelihood.scores(theta, alone.accuracy, constants)[fits.rows].T)
+    for component in (member for member in system.components if member.family.is_copula):
+        # Its score is not the error's mean, but rises with it: give it the error's size.
+        j = component.dimensions[0]
+        fits.sd[j] = natural[component.spreads].prod()
+        scores[j] /= fits.sd[j] * fits.rms(scores[j], fits.seen[j]) or 1.0
     index = [_index(fits, j, theta) for j in range(len(system.predictors))]
-    return np.array(index), np.nan_to_num(scores) * fits.sd[:, None] ** 2
+    return np.array(index), scores * fits.sd[:, None] ** 2
 
 
 def _index(fits: LeastSquares, j: int, theta: Floats) -> Floats:
@@ -115,8 +121,9 @@ def _guess_random_effects(fits: LeastSquares) -> None:
         fits.working[position] = np.log(_EFFECT_SHARE * (fits.sd[j] or 1.0) / size)
     for j in sorted(set(moved)):
         predictor = system.predictors[j]
+        component = system.components[predictor.owner]
         if len(fits.sigmas(j)):
             fits.set_sd(j, _SIGMA_SHRINKAGE * fits.sd[j])
-        else:
-            scaled = np.append(predictor.positions, system.components[predictor.owner].locations)
+        elif not component.family.is_copula:
+            scaled = np.append(predictor.positions, component.locations)
             fits.working[scaled[scaled >= 0]] *= _COEFFICIENT_GROWTH

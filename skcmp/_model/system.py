@@ -98,6 +98,11 @@ class Component:
         """The parameters that are points on the linear predictor's scale, such as cuts."""
         return self.parameters[self.family.of_role(Role.LOCATION)]
 
+    @cached_property
+    def spreads(self) -> Integers:
+        """The parameters that are positive and in the linear predictor's units."""
+        return self.parameters[self.family.of_role(Role.SPREAD)]
+
     @property
     def increasing(self) -> Integers:
         """The parameters of which each must be greater than the one before."""

@@ -9,7 +9,7 @@ from skcmp._data.column import Column
 
 def outcome_numbers(column: Column) -> Floats:
     """The outcome's values. If they are names of classes, the error gives the type for those."""
-    labels = column.distinct() if column.labels is not None and column.kind != "date" else ()
+    labels = column.distinct() if column.content in ("text", "labels") else ()
     if len(labels) and pd.isna(pd.to_numeric(np.asarray(labels).astype(str), "coerce")).all():
         types = "Probit" if len(labels) <= 2 else "OrderedProbit or MultinomialProbit"
         raise ValueError(

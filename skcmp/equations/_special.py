@@ -72,6 +72,16 @@ def log_beta_tail(a: Floats | float, b: Floats | float, log_odds: Floats) -> Flo
     return answer
 
 
+def log_student_tail(df: float, distance: Floats) -> Floats:
+    """log P(t > distance), which is log(I_x(df / 2, 1 / 2) / 2) at x = df / (df + distance^2)."""
+    tail = special.stdtr(df, -distance)
+    answer = np.log(np.maximum(tail, _TINY))
+    if (far := tail < _TINY).any():
+        log_odds = np.log(df) - 2 * np.log(distance[far])
+        answer[far] = log_beta_tail(df / 2, 0.5, log_odds) - np.log(2)
+    return answer
+
+
 def _beta_fraction(a: Floats, b: Floats, x: Floats) -> Floats:
     def term(k: int) -> tuple[Floats, Floats]:
         m = k // 2
@@ -121,10 +131,13 @@ def slope_in_logarithm(function: Callable[[float], Floats], value: float) -> Flo
 
 
 def log_exponential_tail(log_hazard: Floats, upper: Mask) -> tuple[Floats, Floats]:
-    """log exp(-H) where `upper`, and log(1 - exp(-H)) elsewhere; and their slopes in log H."""
+    """log exp(-H) where `upper`, and log(1 - exp(-H)) elsewhere; and their slopes in log H.
+
+    The second is for an H that is not large, where it is the smaller tail.
+    """
     hazard = np.exp(log_hazard)
     share = special.exprel(-hazard)
-    below = np.where(hazard < 1, log_hazard + np.log(share), np.log1p(-np.exp(-hazard)))
+    below = log_hazard + np.log(share)
     return np.where(upper, -hazard, below), np.where(upper, -hazard, np.exp(-hazard) / share)
 
 

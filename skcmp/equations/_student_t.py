@@ -11,15 +11,14 @@ from skcmp.equations._copula import CopulaEquation, NumericCopulaFamily, Sloped
 from skcmp.equations._family import Family, Marginal, Parameter, Role, Start
 from skcmp.equations._labels import outcome_numbers
 from skcmp.equations._observation import EXACT, Observation
-from skcmp.equations._special import log_beta_tail, log_rising, slope_in_logarithm
+from skcmp.equations._special import log_rising, log_student_tail, slope_in_logarithm
 
 #: Degrees of freedom: where a search starts, and past which no sample tells a t from a normal.
 _FIRST_DF, _NORMAL_DF = 5.0, 1e3
 
 
 class StudentFamily(NumericCopulaFamily):
-    """With t = (y - index) / sigma, the smaller tail is I_x(df / 2, 1 / 2) / 2 at
-    x = df / (df + t^2)."""
+    """F(y) is Student's distribution function at t = (y - index) / sigma."""
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -36,18 +35,14 @@ class StudentFamily(NumericCopulaFamily):
         self, values: Floats, upper: Mask, index: Floats, parameters: Floats, derivatives: bool
     ) -> Sloped:
         (sigma, df), residual = parameters, values - index
-        log_square = 2 * np.log(np.abs(residual) / sigma)
-
-        def at(df: float) -> Floats:
-            return log_beta_tail(df / 2, 0.5, np.log(df) - log_square) - np.log(2)
-
-        log_tail = at(df)
+        distance = np.abs(residual) / sigma
+        log_tail = log_student_tail(df, distance)
         if not derivatives:
             return Sloped(log_tail)
         size = np.exp(self.log_density(values, index, parameters).value - log_tail)
         by_index = np.where(upper, size, -size)
-        slopes = [by_index, by_index * residual, slope_in_logarithm(at, df)]
-        return Sloped(log_tail, np.array(slopes))
+        by_df = slope_in_logarithm(lambda moved: log_student_tail(moved, distance), df)
+        return Sloped(log_tail, np.array([by_index, by_index * residual, by_df]))
 
     def log_density(self, values: Floats, index: Floats, parameters: Floats) -> Sloped:
         sigma, df = parameters
