@@ -11,7 +11,7 @@ import numpy as np
 
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Accuracy, Block
-from skcmp._likelihood.hessian import block_hessian, count_inputs
+from skcmp._likelihood.hessian import block_hessian, block_hessian_cost, count_inputs
 from skcmp._likelihood.memory import Memory
 from skcmp._likelihood.rows import evaluate_rows, planned
 
@@ -48,6 +48,8 @@ class Chunk(Protocol):
     def units(self, parameters: Floats, accuracy: Accuracy, order: int) -> Iterator[Units]: ...
 
     def hessian(self, parameters: Floats, accuracy: Accuracy, basis: Floats) -> Total: ...
+
+    def hessian_cost(self, n_directions: int, accuracy: Accuracy) -> float: ...
 
     def reweighted(self, multipliers: Floats) -> Chunk: ...
 
@@ -92,6 +94,9 @@ class RowChunk:
             gradient += gather(block.positions, part.gradient, size)
             hessian += gather(block.positions, part.matrix, size)
         return Total(value, gradient, hessian)
+
+    def hessian_cost(self, n_directions: int, accuracy: Accuracy) -> float:
+        return max(block_hessian_cost(block, accuracy.rule.simulate_from) for block in self.blocks)
 
     def reweighted(self, multipliers: Floats) -> RowChunk:
         return RowChunk(

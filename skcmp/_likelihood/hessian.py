@@ -58,7 +58,7 @@ def block_hessian(block: Block, parameters: Floats, rule: Rule) -> tuple[float, 
     return value, gradient, hessian
 
 
-def block_hessian_cost(block: Block, simulate_from: int = Rule.simulate_from) -> float:
+def block_hessian_cost(block: Block, simulate_from: int) -> float:
     """The work of `block_hessian`, counted in gradients."""
     simulated = [term for term in block.terms if _dimensions(term) >= simulate_from]
     if not simulated or not all(_is_expandable(block, term, simulate_from) for term in simulated):

@@ -18,7 +18,6 @@ from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.chunk import Chunk, Total, Units, gather
 from skcmp._likelihood.groups import GroupChunk
-from skcmp._likelihood.hessian import block_hessian_cost
 from skcmp._parallel.workers import Workers
 
 
@@ -52,11 +51,9 @@ class Likelihood:
         draws_effects = self.approximates_effects() and accuracy.effect_draws is not None
         return self.simulates_boxes(accuracy) or draws_effects
 
-    def hessian_cost(self, n_directions: int) -> int:
+    def hessian_cost(self, n_directions: int, accuracy: Accuracy) -> int:
         """The work of a Hessian, counted in gradients."""
-        if self.grouped:
-            return 1 + n_directions
-        return round(max(map(block_hessian_cost, self.blocks)))
+        return round(max(chunk.hessian_cost(n_directions, accuracy) for chunk in self.chunks))
 
     def reweighted(self, multipliers: Floats) -> Likelihood:
         """The same rows with each unit's weight multiplied, evaluated in the caller's thread."""

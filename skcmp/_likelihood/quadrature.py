@@ -1,4 +1,9 @@
-"""Nodes and weights for expectations over a standard normal vector."""
+"""Nodes and weights for expectations over a standard normal vector.
+
+References: Smolyak (1963), in the form of Heiss and Winschel (2008), "Likelihood approximation by
+numerical integration on sparse grids", J. Econometrics 144; for the cubic rule, Stroud (1971),
+"Approximate Calculation of Multiple Integrals".
+"""
 
 import itertools
 import math
@@ -12,13 +17,17 @@ from skcmp._common import Floats
 from skcmp.normal._points import make_points, uniforms
 from skcmp.normal._rule import Rule
 
+#: In fewer dimensions a sparse grid saves too few nodes to be worth its negative weights.
 _SPARSE_FROM = 4
+#: Nodes this far out, some 13 sds, add nothing even where the posterior is skewed.
 _NEGLIGIBLE_WEIGHT = 1e-40
+#: Three or more effects share this many times the points asked for: 12 become 6 each for three.
+_SHARED_POINTS = 1.5
 
 
 def points_per_dimension(points: int, sizes: Sequence[int]) -> int:
     """All `points` for one or two effects; with more, fewer each, to keep the grid in reach."""
-    return points if sum(sizes) <= 2 else max(2, math.ceil(1.5 * points / sum(sizes)))
+    return points if sum(sizes) <= 2 else max(2, math.ceil(_SHARED_POINTS * points / sum(sizes)))
 
 
 def count_nodes(points: int, sizes: Sequence[int]) -> int:
@@ -53,6 +62,10 @@ def _product(orders: Sequence[int]) -> tuple[Floats, Floats]:
 
 
 def _smolyak(size: int, order: int) -> tuple[Floats, Floats]:
+    """Sum the products whose points exceed one in each dimension by `excess` in all, each times
+
+    (-1)^(order - 1 - excess) C(size - 1, order - 1 - excess).
+    """
     all_nodes, all_weights = [], []
     for excess in range(max(0, order - size), order):
         sign = (-1) ** (order - 1 - excess) * math.comb(size - 1, order - 1 - excess)
@@ -71,10 +84,10 @@ def cubic_rule(size: int) -> tuple[Floats, Floats]:
 
 
 def draws(size: int, count: int, rule: Rule, keys: np.ndarray) -> tuple[Floats, Floats]:
-    """Antithetic draws (K, groups, size), rescaled so that each group's covariance is exact."""
+    """Antithetic draws (size, K, groups), rescaled so that each group's covariance is exact."""
     pairs = max((count + 1) // 2, size + 1)
     points = make_points(Rule(pairs, sequence=rule.sequence, seed=rule.seed), size)
     half = ndtri(uniforms(points, keys, slice(0, pairs)))
     root = np.linalg.cholesky(half @ half.swapaxes(1, 2) / pairs)
-    half = np.linalg.solve(root, half).transpose(2, 0, 1)
-    return np.concatenate([half, -half]), np.full(2 * pairs, 0.5 / pairs)
+    half = np.linalg.solve(root, half).transpose(1, 2, 0)
+    return np.concatenate([half, -half], axis=1), np.full(2 * pairs, 0.5 / pairs)
