@@ -69,7 +69,7 @@ class Objective:
 
     @cached_property
     def hessian_cost(self) -> int:
-        return self.likelihood.hessian_cost(self.parameters.size)
+        return self.likelihood.hessian_cost(self.parameters.size, self.accuracy)
 
     @cached_property
     def usual_curvature(self) -> Curvature:

@@ -17,8 +17,8 @@ from skcmp._common import Floats
 from skcmp.normal._points import make_points, uniforms
 from skcmp.normal._rule import Rule
 
-#: In fewer dimensions a sparse grid saves too few nodes to be worth its negative weights.
-_SPARSE_FROM = 4
+#: In four or five dimensions a product rule is far more accurate than a sparse one of its size.
+_SPARSE_FROM = 6
 #: Nodes this far out, some 13 sds, add nothing even where the posterior is skewed.
 _NEGLIGIBLE_WEIGHT = 1e-40
 #: Three or more effects share this many times the points asked for: 12 become 6 each for three.
@@ -43,7 +43,7 @@ def count_nodes(points: int, sizes: Sequence[int]) -> int:
 def grid(size: int, order: int) -> tuple[Floats, Floats]:
     """Nodes (K, size) and weights (K,), exact for polynomials of degree below 2 `order`.
 
-    Below four dimensions this is a product of Gauss-Hermite rules; from there on, Smolyak's sparse
+    Below six dimensions this is a product of Gauss-Hermite rules; from there on, Smolyak's sparse
     combination of such products, some of whose weights are negative.
     """
     if size < _SPARSE_FROM:

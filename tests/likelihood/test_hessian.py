@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr
 
 from skcmp import GeneralCMP
-from skcmp._likelihood import box_expansion, chunk
+from skcmp._likelihood import box_expansion, chunk, groups
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp.equations import (
     FractionalProbit,
@@ -112,6 +112,30 @@ def test_a_simulated_hessian_takes_one_pass(name, engine, monkeypatch):
 def test_scales_give_each_row_a_covariance():
     equations = [Probit("a_bin ~ za", scale="zb"), *probits("bcd")]
     assert_is_the_gradients_slope(*likelihood_of(equations), 1e-5)
+
+
+EFFECTS = {
+    "slopes": [Probit("a_bin ~ year + za", random={"school": "1 + za"})],
+    "nested": [OrderedProbit("a_ord ~ za + zb + zc", random={"school": "1", "room": "1"})],
+    "two equations": [
+        Tobit("a_tob ~ za + year", left=0, random={"school": "1"}),
+        Probit("b_bin ~ zb", random={"school": "1"}),
+    ],
+    "one of two": [Linear("a ~ za + zc", random={"room": "1"}), Probit("b_bin ~ zb", scale="za")],
+}
+
+
+@pytest.mark.parametrize("name", EFFECTS)
+def test_louis_identity_under_random_effects(name, monkeypatch):
+    likelihood, parameters, accuracy, basis = likelihood_of(EFFECTS[name])
+    (whole,) = likelihood.chunks
+    rng = np.random.default_rng(0)
+    levels = [replace(v, weights=rng.uniform(0.5, 2, len(v.ids))) for v in whole.levels]
+    blocks = [replace(b, weights=rng.uniform(0.5, 2, len(b.rows))) for b in whole.blocks]
+    weighted = Likelihood([replace(whole, levels=levels, blocks=blocks)], likelihood.n_units)
+    passes = count_calls(monkeypatch, groups, "louis_hessian")
+    assert_is_the_gradients_slope(weighted, parameters, replace(accuracy, points=20), basis, 1e-4)
+    assert len(passes) == 1
 
 
 def count_calls(monkeypatch, module, name):
