@@ -244,7 +244,7 @@ _NUMPY = {
 }
 
 _TEXT_METHODS = """lower upper casefold title strip lstrip rstrip len startswith endswith contains
-    match fullmatch slice get __getitem__ replace split count find zfill isdigit isalpha"""
+    match fullmatch slice get replace split count find zfill isdigit isalpha"""
 _DATE_PARTS = """year quarter month day dayofweek weekday dayofyear hour minute second days
     total_seconds day_name month_name"""
 
@@ -260,6 +260,7 @@ _METHODS = {
     ".map": Function(_map, subject=0, steps=True),
     ".replace": Function(_replace, subject=0, takes_anchors=True),
     **{f".str.{name}": _series_member(f"str.{name}") for name in _TEXT_METHODS.split()},
+    ".str[]": _series_member("str.__getitem__"),
     **{f".dt.{name}": _series_member(f"dt.{name}") for name in _DATE_PARTS.split()},
 }
 

@@ -152,7 +152,7 @@ class Translator:
         """A part of each text, or one column of a basis; any other index would pick rows."""
         match subject, index:
             case ast.Attribute(texts, "str"), _:
-                return self._apply(".str.__getitem__", syntax, [texts, index])
+                return self._apply(".str[]", syntax, [texts, index])
             case ast.Call(ast.Name(name)), _ if name in SPLINES:
                 return self._apply("[]", syntax, [subject, index])
             case _, ast.Tuple([ast.Slice(None, None, None), _]):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,15 @@ from skcmp._model.system import Component, LinearPredictor, Variants, linear_sou
 from skcmp._parameters.layout import Layout
 from skcmp.equations._alternatives import read_available
 from skcmp.equations._family import Dimension, Family
+
+
+class LearnedEquation(NamedTuple):
+    """All that an equation takes from its rows. `designs` go with its family's dimensions."""
+
+    family: Family
+    designs: Sequence[Design]
+    scale: Design | None
+    variants: Variants
 
 
 def referenced_rows(graph: Dependence, present: Mask) -> Mask:
@@ -47,17 +57,32 @@ def learn_components(
     ]
     names = [dimension.name for family in families for dimension in family.dimensions]
     check_limit("equations", len(names), "Each alternative of a choice counts as one.")
-    components: list[Component] = []
-    predictors: list[LinearPredictor] = []
+    learned = []
     for k, (specification, family) in enumerate(zip(specifications, families, strict=True)):
-        first = len(predictors)
+        designs = []
         for dimension in family.dimensions:
             rows = table.select(needed_rows(dimension, table, present[k], referenced[k]))
-            design = _design(specification, dimension, rows)
+            designs.append(_design(specification, dimension, rows))
+        rows = table.select(present[k] | referenced[k])
+        scale = _scale_design(specification, rows)
+        variants = _variants(specification.equation._errors_by, rows)
+        learned.append(LearnedEquation(family, designs, scale, variants))
+    return assemble_components(graph, learned, layout)
+
+
+def assemble_components(
+    graph: Dependence, learned: Sequence[LearnedEquation], layout: Layout
+) -> tuple[list[Component], list[LinearPredictor]]:
+    """As `learn_components`, from what was learned of each equation, with no need of rows."""
+    names = [dimension.name for equation in learned for dimension in equation.family.dimensions]
+    components: list[Component] = []
+    predictors: list[LinearPredictor] = []
+    for k, (specification, equation) in enumerate(zip(graph.specifications, learned, strict=True)):
+        first = len(predictors)
+        for dimension, design in zip(equation.family.dimensions, equation.designs, strict=True):
             predictors.append(_predictor(k, dimension.name, design, names, layout))
         dimensions = np.arange(first, len(predictors))
-        rows = table.select(present[k] | referenced[k])
-        components.append(_component(specification, family, dimensions, rows, layout))
+        components.append(_component(specification, equation, dimensions, layout))
     return components, _with_absorbed_regressors(graph, components, predictors)
 
 
@@ -79,12 +104,16 @@ def _learn_family(
     return specification.equation._learn(table.select(present))
 
 
+def right_side_of(specification: Specification, dimension: Dimension) -> Expression:
+    """The base of a choice that has one formula gets no regressors."""
+    written = {expression.text: expression for expression in specification.right_sides}
+    return written.get(dimension.right_side) or Expression("1", "1", (), ())
+
+
 def _design(specification: Specification, dimension: Dimension, table: Table) -> Design:
     if table.n_rows == 0:
         raise ValueError(f"The alternative {dimension.name!r} is available on no row. Remove it.")
-    written = {expression.text: expression for expression in specification.right_sides}
-    expression = written.get(dimension.right_side) or Expression("1", "1", (), ())
-    design = learn_design(expression, table, dimension.constant)
+    design = learn_design(right_side_of(specification, dimension), table, dimension.constant)
     split = specification.equation._coefficients_by
     return design if split is None else design.split_by(split, _levels(split, table))
 
@@ -126,16 +155,15 @@ def _predictor(
 
 
 def _component(
-    specification: Specification, family: Family, dimensions: Integers, table: Table, layout: Layout
+    specification: Specification, learned: LearnedEquation, dimensions: Integers, layout: Layout
 ) -> Component:
     """An equation, with its family's parameters and those of its scale in `layout`."""
     name = specification.name
+    family, _, scale, variants = learned
     added = [layout.add([p.name], p.kind, name)[0] for p in family.parameters]
     parameters = np.array(added, dtype=np.intp)
-    scale = _scale_design(specification, table)
     terms = scale.names if scale else ()
     scale_positions = layout.add([f"scale.{name}.{term}" for term in terms], "scale", name)
-    variants = _variants(specification.equation._errors_by, table)
     return Component(
         specification, family, dimensions, parameters, scale, scale_positions, variants
     )

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from skcmp._common import Integers, Mask, check_choice, label_text, listing
-from skcmp._data.design import learn_design
+from skcmp._data.design import Design, learn_design
+from skcmp._data.expression import Expression
 from skcmp._data.table import Table
 from skcmp._model.nesting import order_levels
 from skcmp._model.patterns import split_by_pattern
@@ -26,7 +27,10 @@ _DEFAULT = "unstructured"
 
 
 class CovarianceBuilder:
-    """Adds the covariance parameters to a layout. `needed` is (latent variables, rows)."""
+    """Adds the covariance parameters to a layout. `needed` is (latent variables, rows).
+
+    Only `_hierarchy`, `_meetings` and `_random_design` read rows; a saved fit overrides them.
+    """
 
     def __init__(
         self,
@@ -195,13 +199,16 @@ class CovarianceBuilder:
         option = self.components[k].specification.equation.random_covariance
         return option.get(column, _DEFAULT) if isinstance(option, Mapping) else option
 
+    def _random_design(self, expression: Expression, j: int, column: str) -> Design:
+        return learn_design(expression, self.table.select(self.needed[j]))
+
     def _effects(self, column: str) -> tuple[list[Effect], list[str]]:
         effects, names = [], []
         for j, predictor in enumerate(self.predictors):
             expression = self.components[predictor.owner].specification.random.get(column)
             if expression is None or not self.dimensions[j].random:
                 continue
-            design = learn_design(expression, self.table.select(self.needed[j]))
+            design = self._random_design(expression, j, column)
             terms = list(enumerate(["Intercept", *design.names]))[not design.intercept :]
             if not terms:
                 raise ValueError(

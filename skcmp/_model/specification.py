@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 from skcmp._common import check_limit, listing, nearest
 from skcmp._data.condition import Condition
@@ -11,6 +12,9 @@ from skcmp._data.expression import Expression
 from skcmp._data.table import Table
 from skcmp._model.dependence import Dependence, reachable
 from skcmp.equations._equation import Equation
+
+#: From the text of a `where`, the data, and who is asking.
+ConditionLearner: TypeAlias = Callable[[str, Table, str], Condition]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,21 +63,29 @@ class Specification:
 
 
 def specify(
-    equations: Sequence[Equation], table: Table, ignore_unknown: bool = False
+    equations: Sequence[Equation],
+    table: Table,
+    ignore_unknown: bool = False,
+    learn_condition: ConditionLearner = Condition.learn,
 ) -> list[Specification]:
-    """Parse the equations against the data's columns, and check that they fit together."""
+    """Parse the equations against the data's columns, and check that they fit together.
+
+    Only `learn_condition` reads rows, so a saved fit can supply its conditions through it.
+    """
     check_limit("equations", len(equations), "Fit smaller systems.")
     names = [equation._name for equation in equations]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise ValueError(
             f"Several equations are called {listing(sorted(repeated))}. Give each its own name=."
         )
-    parsed = [_parse(equation, table, ignore_unknown) for equation in equations]
+    parsed = [_parse(equation, table, ignore_unknown, learn_condition) for equation in equations]
     specifications = _with_references(parsed)
     return _with_references(_resolve_cycles(specifications))
 
 
-def _parse(equation: Equation, table: Table, ignore_unknown: bool) -> Specification:
+def _parse(
+    equation: Equation, table: Table, ignore_unknown: bool, learn_condition: ConditionLearner
+) -> Specification:
     user = f"Equation {equation._name!r}"
 
     def without_latent(text: str) -> Expression:
@@ -89,7 +101,7 @@ def _parse(equation: Equation, table: Table, ignore_unknown: bool) -> Specificat
         tuple(
             Expression.parse(text, table, user, ignore_unknown) for text, _ in equation._right_sides
         ),
-        Condition.learn(equation.where, table, user) if equation.where else None,
+        learn_condition(equation.where, table, user) if equation.where else None,
         without_latent(equation.scale) if equation.scale else None,
         {level: without_latent(text) for level, text in (equation.random or {}).items()},
     )

@@ -8,7 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar
 
+import numpy as np
+
 from skcmp._common import Mask, check_choice, is_number
+from skcmp._data.column import Column
 from skcmp._data.expression import split_formula
 from skcmp._data.table import Table
 from skcmp.equations._family import Dimension, Family, Limit
@@ -215,6 +218,18 @@ class Equation(ABC):
 
     def _dimension(self, sd: float | None, **options: Any) -> tuple[Dimension]:
         return (Dimension(self._name, self._right_sides[0][0], sd, **options),)
+
+    def _outcome_facts(self, family: Family) -> dict[str, Any]:
+        """What `_restore` needs, to make this family again when a saved fit is loaded."""
+        return {"labels": family.labels}
+
+    def _restore(self, labels: np.ndarray | None) -> Family:
+        """The family, learned from one made-up row for each label, or from two plain numbers."""
+        values = np.array([1.0, 2.0]) if labels is None else np.arange(len(labels), dtype=float)
+        columns = {name: Column(name, np.ones(len(values))) for name in self._outcomes}
+        for name in self._outcomes[:1]:
+            columns[name] = Column(name, values, "number" if labels is None else "ordered", labels)
+        return self._learn(Table(columns, len(values)))
 
     @abstractmethod
     def _learn(self, table: Table) -> Family:

@@ -1,6 +1,8 @@
 """An outcome whose type varies by row."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -135,3 +137,23 @@ class Mixed(Equation):
             ordered_labels=ordered,
             quasi=_SHARE in codes,
         )
+
+    def _outcome_facts(self, family: Family) -> dict[str, Any]:
+        """The labels of its binary or ordered rows, and the codes that shaped the family."""
+        if not isinstance(family, MixedFamily):
+            code = _SHARE if family.is_share else _ORDERED if family.ordered else _BINARY
+            return {"labels": family.labels, "codes": [code]}
+        occurs = {
+            _EXACT: family.dimensions[0].sd is None,
+            _BINARY: True,
+            _ORDERED: len(family.ordered_labels) > 0,
+            _SHARE: family.quasi,
+        }
+        return {"labels": family.ordered_labels, "codes": [c for c in occurs if occurs[c]]}
+
+    def _restore(self, labels: np.ndarray | None, codes: Sequence[int] = ()) -> Family:
+        count = 1 if labels is None else max(len(labels), 1)
+        values = np.tile(np.arange(count, dtype=float), len(codes))
+        outcome = Column(self._outcomes[0], values, "ordered", labels)
+        indicator = Column(self.indicator, np.repeat(codes, count).astype(float))
+        return self._learn(Table({c.name: c for c in (outcome, indicator)}, len(values)))
