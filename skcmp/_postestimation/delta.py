@@ -1,156 +1,149 @@
-"""The delta method for predictions.
-
-A prediction depends on an equation's coefficients only through its index, so one difference in the
-index gives the derivative by all of them. Other parameters are moved along the columns of a root
-of their covariance, which keeps the differences accurate however correlated they are.
-"""
+"""The delta method for predictions: on each row, or averaged over the rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from skcmp._common import Floats, Integers, Mask
-from skcmp._estimation.results import Estimates
+from skcmp._common import Floats, Mask
+from skcmp._estimation.estimates import Estimates
+from skcmp._postestimation.differences import Differences, Move
+from skcmp._postestimation.linearised import CANCELLED, Directions, Linearised
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.quantities import Quantity
 
-_INDEX_STEP = 1e-5
-_STEP_IN_STANDARD_ERRORS = 1e-4
-_NO_ESTIMATE = ("separated", "not identified")
+
+class Summand(NamedTuple):
+    """A prediction, (outcomes, rows), times a `factor` that is no function of the parameters."""
+
+    distribution: LatentDistribution
+    prediction: Floats
+    factor: Floats | float = 1.0
+
+
+class Delta(Directions):
+    """Standard errors of predictions; NaN without a covariance, unless it is `required`."""
+
+    def __init__(self, estimates: Estimates, required: bool = False) -> None:
+        if required and estimates.root is None:
+            estimates.covariance()
+        super().__init__(estimates)
+
+    def linearise(
+        self, quantity: Quantity, distribution: LatentDistribution, weights: Floats | None
+    ) -> Linearised:
+        """The quantity, (outcomes, rows); or, with `weights`, its average, (outcomes, 1)."""
+        return self.linearise_sum(
+            quantity, [Summand(distribution, quantity(distribution))], weights
+        )
+
+    def linearise_sum(
+        self, quantity: Quantity, summands: Sequence[Summand], weights: Floats | None
+    ) -> Linearised:
+        """As `linearise`, for a sum of predictions, on the rows that have all of them."""
+        rows = _Rows.of(summands, weights)
+        # Each row's summands may nearly cancel, so they are added before the rows are.
+        by_row = np.sum([summand.prediction * summand.factor for summand in summands], axis=0)
+        value = np.where(rows.empty, np.nan, rows.reduce(by_row, 1.0))
+        if rows.empty or not self.matrix.shape[1]:
+            return self.constant(value)
+        system = summands[0].distribution.system
+        tapes = [summand.distribution.tape for summand in summands]
+        differences = Differences(self, system, tapes)
+        first, *others = (
+            self.project(value, self._chain_rule(quantity, summand, rows, differences))
+            for summand in summands
+        )
+        total = sum(others, first)
+        gradient, noise = total.gradient, total.noise
+        for move in differences.moves:
+            slope = sum(self._slope_along(move, quantity, summand, rows) for summand in summands)
+            along = np.flatnonzero(move.direction)
+            gradient[..., along] -= (gradient @ move.direction)[..., None] * move.direction[along]
+            gradient[..., along] += np.asarray(slope)[..., None] * move.direction[along]
+            if (aliased := move.direction[self.aliased]).any():
+                size = sum(rows.reduce(np.abs(s.prediction), np.abs(s.factor)) for s in summands)
+                error = CANCELLED + differences.rounding / differences.step
+                noise += error * np.asarray(size)[..., None] * aliased
+        return Linearised(value, gradient, noise)
+
+    def _chain_rule(
+        self, quantity: Quantity, summand: Summand, rows: _Rows, differences: Differences
+    ) -> Floats:
+        """The derivatives by the parameters through the indices alone, (outcomes, rows or 1, P)."""
+        distribution, prediction, factor = summand
+        n_rows = distribution.n_rows if rows.shares is None else 1
+        # The last entry takes position -1, of an intercept that an equation lacks.
+        by_parameter = np.zeros((len(prediction), n_rows, len(self.values) + 1))
+        for key, (dimension, positions, design, index) in list(distribution.tape.indices.items()):
+            if not (finite := np.isfinite(index)).all():
+                design = np.where(finite, design, 0.0)
+            for step, weight in differences.index_steps(dimension):
+                change = quantity(distribution.replay(shifts={key: step})) - prediction
+                by_parameter[..., positions] += weight * rows.times_design(change, factor, design)
+        return by_parameter[..., :-1]
+
+    def _slope_along(self, move: Move, quantity: Quantity, summand: Summand, rows: _Rows) -> Floats:
+        distribution, prediction, factor = summand
+        slopes = []
+        for parameters, weight in zip(move.parameters, move.weights, strict=True):
+            # The change in an index has more digits than the difference of two indices would.
+            step = np.append(parameters - self.values, 0.0)
+            shifts = {
+                key: step[index.positions] @ index.design
+                for key, index in distribution.tape.indices.items()
+            }
+            change = quantity(distribution.replay(parameters, shifts)) - prediction
+            slopes.append(weight * rows.reduce(change, factor))
+        return np.sum(slopes, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
-class Linearised:
-    """Values (outcomes, rows or 1), and their derivatives (outcomes, rows or 1, parameters)."""
+class _Rows:
+    """How rows enter a result: each by itself, or in an average with these `shares`.
 
-    value: Floats
-    gradient: Floats
+    `unused` marks those that an average leaves out, and is None if there are none.
+    """
 
-    def __sub__(self, other: Linearised) -> Linearised:
-        return Linearised(self.value - other.value, self.gradient - other.gradient)
+    shares: Floats | None
+    unused: Mask | None = None
+    empty: bool = False
 
-
-class Direction(NamedTuple):
-    """A perturbed scene. The change in a prediction, times `design` (positions, rows or 1), adds
-    to its derivatives by the parameters at `positions`; -1 is for no parameter."""
-
-    positions: Integers
-    distribution: LatentDistribution
-    design: Floats
-
-
-class Delta:
-    """Standard errors from a fit's covariance; NaN without one, unless it is `required`."""
-
-    def __init__(self, estimates: Estimates, required: bool = False) -> None:
-        self.values, size = estimates.values, len(estimates.values)
-        self.skipped = estimates.cov is None and not required
-        self.cov = np.zeros((size, size)) if self.skipped else estimates.covariance()
-        lost, flat = estimates.flagged(*_NO_ESTIMATE), estimates.flat
-        self.doubts = np.diag(np.abs(estimates.values) + 1e-3)[:, lost]
-        if flat is not None and estimates.cov is not None and _spans(flat, estimates.cov, lost):
-            # A combination of them, such as an intercept plus a dummy, may have an estimate.
-            kept = lost | ~estimates.flagged()
-            self.cov, self.doubts = estimates.cov * np.outer(kept, kept), flat * lost[:, None]
-        self._probes = self.cov + 1e-4 * self.doubts @ self.doubts.T
-
-    def standard_errors(self, result: Linearised) -> Floats:
-        """NaN where the result leans on a parameter that has no estimate."""
-        variance = np.maximum(((result.gradient @ self.cov) * result.gradient).sum(axis=-1), 0)
-        doubtful = ((result.gradient @ self.doubts) ** 2).sum(axis=-1) > 1e-4 * variance
-        return np.where(doubtful | self.skipped | np.isnan(result.value), np.nan, np.sqrt(variance))
-
-    def linearise(
-        self,
-        quantity: Quantity,
-        distribution: LatentDistribution,
-        weights: Floats | None,
-        factor: Floats | float = 1.0,
-    ) -> Linearised:
-        """`factor` times the quantity: on each row, or averaged with `weights` over known rows."""
-        base = quantity(distribution)
+    @classmethod
+    def of(cls, summands: Sequence[Summand], weights: Floats | None) -> _Rows:
         if weights is None:
-            return self._by_row(quantity, distribution, base, factor)
-        shares = factor * _shares(base, distribution, weights)
-        unused = np.isnan(base).any(axis=0)
-
-        def used(values: Floats) -> Floats:
-            return (np.where(unused, 0.0, values) if unused.any() else values) * shares
-
-        gradient = np.zeros((len(base), 1, len(self.cov) + 1))
-        for positions, other, design in self._directions(distribution):
-            change = used(quantity(other) - base)
-            change = change if design.shape[1] > 1 else change.sum(axis=1, keepdims=True)
-            gradient[:, 0, positions] += change @ design.T
-        return Linearised(used(base).sum(axis=1, keepdims=True), gradient[..., :-1])
-
-    def _by_row(
-        self,
-        quantity: Quantity,
-        distribution: LatentDistribution,
-        base: Floats,
-        factor: Floats | float,
-    ) -> Linearised:
-        gradient = np.zeros((*base.shape, len(self.cov) + 1))
-        for positions, other, design in self._directions(distribution):
-            gradient[..., positions] += ((quantity(other) - base) * factor)[..., None] * design.T
-        return Linearised(base * factor, gradient[..., :-1])
-
-    def _directions(self, distribution: LatentDistribution) -> Iterator[Direction]:
-        """Differences are one-sided, except under `scale`, where the derivatives by its
-        coefficients and by the index nearly cancel if its columns lie far from zero."""
-        if self.skipped:
-            return
-        signs = (1.0, -1.0) if any(own.scale for own in distribution.system.components) else (1.0,)
-        for sign in signs:
-            for own in chain(
-                _along_indices(distribution, sign), self._along_parameters(distribution, sign)
-            ):
-                yield own if len(signs) == 1 else own._replace(design=0.5 * own.design)
-
-    def _along_parameters(
-        self, distribution: LatentDistribution, sign: float
-    ) -> Iterator[Direction]:
-        read = [k for k in sorted(distribution.tape.positions) if self._probes[k, k] > 0]
-        positions = np.array(read, dtype=np.intp)
-        sd = np.sqrt(np.diag(self._probes)[positions])
-        correlation = self._probes[np.ix_(positions, positions)] / np.outer(sd, sd)
-        variances, vectors = np.linalg.eigh(correlation)
-        for variance, vector in zip(variances, vectors.T, strict=True):
-            if variance > 1e-13:
-                step = sign * _STEP_IN_STANDARD_ERRORS * np.sqrt(variance)
-                natural = self.values.copy()
-                natural[positions] += step * sd * vector
-                yield Direction(
-                    positions, distribution.replay(natural), (vector / sd / step)[:, None]
+            return cls(None)
+        unused = weights == 0
+        for summand in summands:
+            unused |= summand.distribution.unknown
+        for summand in summands:
+            if count := np.count_nonzero(np.isnan(summand.prediction).any(axis=0) & ~unused):
+                raise ValueError(
+                    f"The prediction is undefined on {count:,} rows, where given has probability 0."
                 )
+        if not unused.any():
+            return cls(weights / weights.sum())
+        known = weights * ~unused
+        return cls(known / (known.sum() or 1.0), unused, empty=bool(unused.all()))
 
+    def _weighted(self, values: Floats, factor: Floats | float) -> Floats:
+        if self.shares is None:
+            return values * factor
+        if np.ndim(factor) or factor != 1:
+            values = values * factor
+        return (values if self.unused is None else np.where(self.unused, 0.0, values)) * self.shares
 
-def _spans(flat: Floats, cov: Floats, lost: Mask) -> bool:
-    """Whether every parameter that has no estimate takes part in a flat direction."""
-    return bool(((flat**2).sum(axis=1) > 1e-4 * np.diag(cov))[lost].all())
+    def reduce(self, values: Floats, factor: Floats | float) -> Floats:
+        """Shape (outcomes, rows or 1)."""
+        weighted = self._weighted(values, factor)
+        return weighted if self.shares is None else weighted.sum(axis=1, keepdims=True)
 
-
-def _along_indices(distribution: LatentDistribution, sign: float) -> Iterator[Direction]:
-    tape = distribution.tape
-    for key, (dimension, positions, design, values) in list(tape.indices.items()):
-        step, finite = sign * _INDEX_STEP * tape.unit(dimension), np.isfinite(values)
-        design = design if finite.all() else np.where(finite, design, 0.0)
-        yield Direction(positions, distribution.replay(shifts={key: step}), design / step)
-
-
-def _shares(values: Floats, distribution: LatentDistribution, weights: Floats) -> Floats:
-    """Weights that sum to 1 over the rows that have a prediction."""
-    known = weights * ~distribution.unknown
-    if count := np.count_nonzero(np.isnan(values).any(axis=0) & (known > 0)):
-        raise ValueError(
-            f"The prediction is undefined on {count:,} rows, where given has probability 0."
-        )
-    if not known.any():
-        raise ValueError("No row of X has all the columns that the prediction needs.")
-    return known / known.sum()
+    def times_design(self, values: Floats, factor: Floats | float, design: Floats) -> Floats:
+        """Shape (outcomes, rows or 1, terms)."""
+        weighted = self._weighted(values, factor)
+        if self.shares is None:
+            return weighted[..., None] * design.T
+        return (weighted @ design.T)[:, None]

@@ -2,186 +2,247 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from skcmp._common import Floats, label_text
+from skcmp._common import Floats, Mask, label_text
 from skcmp._data.column import Column
-from skcmp._data.expression import Expression
-from skcmp._postestimation.delta import Delta, Linearised
-from skcmp._postestimation.features import Feature, usable_levels
+from skcmp._model.system import System
+from skcmp._postestimation.delta import Delta, Summand
+from skcmp._postestimation.differences import power_of_two
+from skcmp._postestimation.features import Feature, describe_number, usable_levels
+from skcmp._postestimation.linearised import Linearised
+from skcmp._postestimation.steps import choose_steps, terms_reading
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.plan import enters_plainly
 from skcmp._prediction.quantities import Quantity
+from skcmp._reporting.findings import Finding, announce
 
-#: Slopes are central differences over this many standard deviations, of a column or of an error.
-_STEP = 3e-4
-_MAY_JUMP = re.compile(r"[<>%]|[=!]=|//|floor|ceil|round|rint|trunc|sign|digitize|heaviside")
-_SPLINE = re.compile(r"\b(bs|cr|cs|cc)\(")
+#: A slope by an index is a central difference over this many standard deviations of its error.
+_INDEX_STEP = 4e-4
+#: A scale whose column is this many spreads from zero ties the units of the index to its own
+#: coefficient, so that slopes by the index and the coefficients cannot be differentiated apart.
+_FAR_FROM_ZERO = 20
 
 
+@dataclass(frozen=True, eq=False)
 class Effects:
-    """Effects in one scene: averaged with `weights`, or on each row if that is None."""
+    """Effects in one distribution: averaged with `weights`, or on each row if that is None.
 
-    def __init__(
-        self,
-        quantity: Quantity,
-        distribution: LatentDistribution,
-        delta: Delta,
-        weights: Floats | None,
-    ) -> None:
-        self.quantity, self.distribution, self.delta, self.weights = (
-            quantity,
-            distribution,
-            delta,
-            weights,
-        )
-        self.system = distribution.system
-        self.equations = quantity.plan.moved_equations(self.system)
-        self.read = quantity.columns(self.system)
-        self._by_index: dict[int, Linearised] = {}
+    With f a row's prediction and x its value of a number, `effect` is one of
+
+        "slope": df/dx        "semielasticity": (df/dx) / f        "elasticity": (df/dx) x / f
+
+    For a level of a category, df/dx is f there less f at the base. Both of the others are then the
+    difference in log f.
+    """
+
+    quantity: Quantity
+    distribution: LatentDistribution
+    delta: Delta
+    features: Mapping[str, Feature]
+    weights: Floats | None
+    effect: str = "slope"
+    _index_slopes: dict[int, Linearised] = field(default_factory=dict)
+
+    def of(self, names: list[str]) -> Iterator[tuple[str, Linearised]]:
+        """Each effect with its label."""
+        nothing, read = self._nothing, self.quantity.columns(self._system)
+        shared = self._shared_slopes([name for name in names if name in read])
+        for name in names:
+            if (levels := self._feature(name).levels) is not None:
+                yield from self._contrasts(name, levels, name in read)
+            elif name not in read:
+                yield name, nothing
+            elif name in shared:
+                yield name, self._slope_through_indices(shared[name])
+            else:
+                yield name, self._slope(name)
+
+    @property
+    def _system(self) -> System:
+        return self.distribution.system
+
+    @cached_property
+    def _equations(self) -> list[int]:
+        return self.quantity.plan.moved_equations(self._system)
+
+    @cached_property
+    def _prediction(self) -> Floats:
+        """Evaluating it also finds the rows that every effect leaves out."""
+        return self.quantity(self.distribution)
+
+    @cached_property
+    def _counted(self) -> Mask:
+        known = ~np.isnan(self._prediction.sum(axis=0))
+        return known if self.weights is None else known & (self.weights > 0)
 
     @cached_property
     def _nothing(self) -> Linearised:
-        """No effect. Evaluating the scene also finds the rows that every effect leaves out."""
-        values = self.quantity(self.distribution)
-        zeros = 0.0 * values if self.weights is None else np.zeros((len(values), 1))
-        return Linearised(zeros, np.zeros((*zeros.shape, len(self.delta.cov))))
+        if self.weights is None:
+            return self.delta.constant(np.where(np.isnan(self._prediction), np.nan, 0.0))
+        zeros = np.zeros((len(self._prediction), 1))
+        return self.delta.constant(zeros).without(not self._counted.any())
 
-    def of(self, features: Mapping[str, Feature]) -> Iterator[tuple[str, Linearised]]:
-        """Each effect with its label."""
-        nothing = self._nothing
-        plain = {
-            name: own for name in features if (own := self._coefficients(name, features[name]))
-        }
-        shared = len(set().union(*plain.values())) < len(plain)
-        for name, feature in features.items():
-            if feature.levels is not None:
-                yield from self._contrasts(name, feature)
-            elif name not in self.read:
-                yield name, nothing
-            elif shared and name in plain:
-                yield name, self._slope_through_indices(plain[name])
-            else:
-                yield name, self._slope(name, feature)
+    def _feature(self, name: str) -> Feature:
+        """A column that is only a limit of an event was not described at the fit."""
+        if name in self.features:
+            return self.features[name]
+        column = self.distribution.tables.factual[name]
+        return describe_number(column) if name in self.quantity.limits else Feature(None)
 
-    def _at(self, distribution: LatentDistribution, factor: Floats | float = 1.0) -> Linearised:
-        return self.delta.linearise(self.quantity, distribution, self.weights, factor)
+    def _undefined(self, result: Linearised, rows: Mask, problem: str) -> Linearised:
+        """NaN for these rows, (outcomes or 1, rows), or for their average; with a warning."""
+        rows = rows & self._counted
+        if not rows.any():
+            return result
+        count = np.count_nonzero(rows.any(axis=0))
+        message = f"{problem} on {count:,} rows, so it is NaN. Leave those rows out of X."
+        announce([Finding(UserWarning, message)])
+        return result.without(rows if self.weights is None else rows.sum(axis=1, keepdims=True) > 0)
 
-    def _contrasts(self, name: str, feature: Feature) -> Iterator[tuple[str, Linearised]]:
-        levels = usable_levels(self.system, self.equations, name, feature)
+    def _contrasts(
+        self, name: str, levels: np.ndarray, is_read: bool
+    ) -> Iterator[tuple[str, Linearised]]:
+        levels = usable_levels(self._system, self._equations, name, levels)
         labels = [f"{name}[{label_text(level)}]" for level in levels[1:]]
-        indicator = feature.switch or levels.dtype == bool or name in self.system.modelled
-        if indicator and len(levels) == 2 and levels.dtype.kind in "biuf":
+        switch = self._feature(name).switch
+        is_indicator = switch or levels.dtype == bool or name in self._system.modelled
+        if is_indicator and len(levels) == 2 and levels.dtype.kind in "biuf":
             labels = [name]
-        if name not in self.read:
+        if not is_read:
             yield from ((label, self._nothing) for label in labels)
             return
-        codes = (np.full(self.distribution.n_rows, code) for code in range(len(levels)))
-        means = (
-            self._at(self.distribution.with_columns(Column.of_labels(name, levels, c)))
-            for c in codes
-        )
-        base = next(means)
-        yield from ((label, mean - base) for label, mean in zip(labels, means, strict=True))
+        base = self._at_level(name, levels, 0)
+        base_mean = self._mean(name, base, self.weights)
+        for code, label in enumerate(labels, 1):
+            other = self._at_level(name, levels, code)
+            if np.array_equal(other.distribution.unknown, base.distribution.unknown):
+                yield label, self._mean(name, other, self.weights) - base_mean
+            else:
+                weights = self._weights_among(base.distribution, other.distribution)
+                yield label, self._mean(name, other, weights) - self._mean(name, base, weights)
 
-    def _slope(self, name: str, feature: Feature) -> Linearised:
-        values = self.distribution.tables.counterfactual[name].numbers(allow_infinite=True)
-        step = np.full(len(values), _STEP * feature.sd)
-        if feature.positive:
-            step = np.where(values > 0, np.minimum(_STEP * values, step), step)
-        column = Column(name, values)
-        up, down = self._steps_short_of_jumps(column, *self._steps_within_knots(column, step))
-        above = self.distribution.with_columns(Column(name, values + up))
-        below = self.distribution.with_columns(Column(name, values - down))
-        return self._difference(above, below, up + down)
+    def _at_level(self, name: str, levels: np.ndarray, code: int) -> Summand:
+        column = Column.of_labels(name, levels, np.full(self.distribution.n_rows, code))
+        distribution = self.distribution.with_columns(column)
+        return Summand(distribution, self.quantity(distribution))
+
+    def _weights_among(self, *distributions: LatentDistribution) -> Floats | None:
+        """With zeros for the rows that any of these does not know."""
+        unknown = np.any([distribution.unknown for distribution in distributions], axis=0)
+        return None if self.weights is None else self.weights * ~unknown
+
+    def _mean(self, name: str, level: Summand, weights: Floats | None) -> Linearised:
+        """The mean of f or, unless the effect is a slope, of log |f|."""
+        if self.effect == "slope":
+            return self.delta.linearise_sum(self.quantity, [level], weights)
+        usable = np.sign(level.prediction) * np.sign(self._prediction) > 0
+        size = np.where(usable, level.prediction, 1.0)
+        # d log |f| = df / f.
+        relative = self.delta.linearise_sum(
+            self.quantity, [level._replace(factor=1 / size)], weights
+        )
+        known = None if weights is None else weights * ~level.distribution.unknown
+        result = relative.with_value(_average(np.log(np.abs(size)), known))
+        problem = f"The {self.effect} of {name!r} is of a prediction that is 0 or changes sign"
+        return self._undefined(result, ~usable & ~level.distribution.unknown, problem)
+
+    def _slope(self, name: str) -> Linearised:
+        table = self.distribution.tables.counterfactual
+        values = table[name].numbers(allow_infinite=True)
+        terms = terms_reading(self._system, self._equations, self.features, table, name)
+        steps = choose_steps(np.where(self._counted, values, np.nan), self._feature(name), terms)
+        ends = [np.where(np.isnan(end), values, end) for end in (steps.above, steps.below)]
+        with np.errstate(invalid="ignore"):
+            width = ends[0] - ends[1]
+        factor = 1 / np.where(width > 0, width, np.inf)
+        steep = steps.steep
+        if self.effect == "elasticity":
+            factor, steep = factor * np.where(width > 0, values, 0.0), steep & (values != 0)
+        above, below = (
+            self.distribution.with_columns(Column(name, end, anchor=values)) for end in ends
+        )
+        result = self._difference(above, below, factor, name)
+        return self._undefined(result, steep[None], f"The slope by {name!r} is infinite")
 
     def _difference(
-        self, above: LatentDistribution, below: LatentDistribution, width: Floats | float
+        self,
+        above: LatentDistribution,
+        below: LatentDistribution,
+        factor: Floats | float,
+        name: str,
     ) -> Linearised:
+        """``factor * (above - below)``, over the prediction unless the effect is a slope."""
         below.share_plans(above)
-        return self._at(above, 1 / width) - self._at(below, 1 / width)
+        upper, lower = self.quantity(above), self.quantity(below)
+        if self.effect == "slope":
+            summands = [Summand(above, upper, factor), Summand(below, lower, -factor)]
+            return self.delta.linearise_sum(self.quantity, summands, self.weights)
+        # d(s / f) = ds / f - (s / f^2) df. The last summand is there for its derivative only.
+        vanishes = self._prediction == 0
+        relative = factor / np.where(vanishes, np.inf, self._prediction)
+        ratio = (upper - lower) * relative
+        through_prediction = -ratio / np.where(vanishes, np.inf, self._prediction)
+        summands = [
+            Summand(above, upper, relative),
+            Summand(below, lower, -relative),
+            Summand(self.distribution, self._prediction, through_prediction),
+        ]
+        total = self.delta.linearise_sum(self.quantity, summands, self.weights)
+        value = _average(ratio, self._weights_among(above, below))
+        problem = f"The {self.effect} of {name!r} divides by a prediction that is 0"
+        return self._undefined(total.with_value(value), vanishes, problem)
 
-    def _steps_within_knots(self, column: Column, step: Floats) -> tuple[Floats, Floats]:
-        """The steps up and down. At the end of a spline's range, only the inward one is taken."""
-        steps = []
-        for sign in (1, -1):
-            try:
-                self._terms(Column(column.name, column.values + sign * step), _SPLINE)
-                steps.append(step)
-            except ValueError:
-                outward = sign * column.values
-                steps.append(np.where(outward + step > np.nanmax(outward), 0.0, step))
-        return steps[0], steps[1]
-
-    def _steps_short_of_jumps(
-        self, column: Column, up: Floats, down: Floats
-    ) -> tuple[Floats, Floats]:
-        """Beside a jump, as of ``I(x > 0)``, only the step away from it is taken."""
-        below, here, above = (
-            self._terms(Column(column.name, column.values + step), _MAY_JUMP)
-            for step in (-down, 0.0, up)
-        )
-        rise, fall = np.abs(above - here), np.abs(here - below)
-        jumps_above, jumps_below = (rise > 3 * fall).any(axis=0), (fall > 3 * rise).any(axis=0)
-        one_side = (jumps_above != jumps_below) & (up > 0) & (down > 0)
-        return up * ~(one_side & jumps_above), down * ~(one_side & jumps_below)
-
-    def _terms(self, column: Column, pattern: re.Pattern[str]) -> Floats:
-        """The values of the designs and conditions that read this column and match the pattern."""
-        distribution, terms = (
-            self.distribution.with_columns(column),
-            [np.empty((0, self.distribution.n_rows))],
-        )
-        table = distribution.tables.counterfactual
-
-        def matches(expression: Expression, known: set[str]) -> bool:
-            reads = column.name in expression.columns and known >= set(expression.columns)
-            return reads and pattern.search(expression.code) is not None
-
-        for component in (self.system.components[k] for k in self.equations):
-            designs = [self.system.predictors[j].design for j in component.dimensions]
-            for design in filter(None, [*designs, component.scale]):
-                whole = design.split is None or design.split in (*table.names, *distribution.pool)
-                if whole and matches(design.expression, {*table.names, *distribution.pool}):
-                    terms.append(distribution.design_matrix(design, "A margin"))
-            where = component.specification.where
-            if where and pattern is _MAY_JUMP and set(where.columns) <= set(table.names):
-                terms.append(1.0 * where.holds(table)[None])
-        return np.vstack(terms)
-
-    def _coefficients(self, name: str, feature: Feature) -> dict[int, int]:
-        """By latent variable, the positions of the coefficients of a number that enters only as
-        itself; empty for any other column."""
-        steps = [step for step in self.quantity.plan.steps if not step.factual]
-        if feature.levels is not None or name in self.quantity.limits:
+    def _shared_slopes(self, names: list[str]) -> dict[str, dict[int, int]]:
+        """The numbers whose slopes come more cheaply from those by the indices, each with the
+        positions of its coefficients by latent variable."""
+        if self.effect != "slope" or self._has_far_scale():
             return {}
-        if not all(enters_plainly(self.system, step.variable, name) for step in steps):
-            return {}
-        return {
-            j: int(index.slopes[term])
-            for j, index in enumerate(self.system.predictors)
-            if index.owner in self.equations and (term := index.design.plain_term(name)) is not None
-        }
+        plain = {name: self._coefficients(name) for name in names if self._is_plain(name)}
+        return plain if len(set().union(*plain.values())) < len(plain) else {}
+
+    def _has_far_scale(self) -> bool:
+        scales = [self._system.components[k].scale for k in self._equations]
+        features = [self.features[name] for scale in scales if scale for name in scale.columns]
+        return any(abs(feature.centre) > _FAR_FROM_ZERO * feature.spread for feature in features)
+
+    def _is_plain(self, name: str) -> bool:
+        """Whether a column is a number that enters only as a term of its own in indices."""
+        if self._feature(name).levels is not None or name in self.quantity.limits:
+            return False
+        moved = (step.variable for step in self.quantity.plan.steps if not step.factual)
+        return all(enters_plainly(self._system, variable, name) for variable in moved)
+
+    def _coefficients(self, name: str) -> dict[int, int]:
+        positions = {}
+        for dimension, predictor in enumerate(self._system.predictors):
+            term = predictor.design.plain_term(name)
+            if predictor.owner in self._equations and term is not None:
+                positions[dimension] = int(predictor.slopes[term])
+        return positions
 
     def _slope_through_indices(self, coefficients: dict[int, int]) -> Linearised:
         """The sum of b_j S_j, where the slopes S_j by the indices serve every plain column."""
-        value, gradient = self._nothing.value.copy(), self._nothing.gradient.copy()
+        total = self._nothing
         for dimension, position in coefficients.items():
-            slope, coefficient = self._index_slope(dimension), self.delta.values[position]
-            value += coefficient * slope.value
-            gradient += coefficient * slope.gradient
-            gradient[..., position] += slope.value
-        return Linearised(value, gradient)
+            total += self.delta.parameter(position) * self._index_slope(dimension)
+        return total
 
     def _index_slope(self, dimension: int) -> Linearised:
-        if dimension not in self._by_index:
-            step = _STEP * self.distribution.tape.unit(dimension)
-            above, below = (
-                self.distribution.with_index_shift(dimension, own) for own in (step, -step)
-            )
-            self._by_index[dimension] = self._difference(above, below, 2 * step)
-        return self._by_index[dimension]
+        if dimension not in self._index_slopes:
+            step = power_of_two(_INDEX_STEP * self.distribution.tape.unit(dimension))
+            above = self.distribution.with_index_shift(dimension, step)
+            below = self.distribution.with_index_shift(dimension, -step)
+            self._index_slopes[dimension] = self._difference(above, below, 0.5 / step, "")
+        return self._index_slopes[dimension]
+
+
+def _average(values: Floats, weights: Floats | None) -> Floats:
+    """Shape (outcomes, 1); without weights, the values as they are."""
+    if weights is None:
+        return values
+    return np.where(weights > 0, values, 0.0) @ weights[:, None] / (weights.sum() or 1.0)

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
-from skcmp._common import Floats, listing
-from skcmp._estimation.results import Estimates
+from skcmp._common import Floats, label_text, listing
+from skcmp._estimation.estimates import Estimates
+from skcmp._model.system import System
 from skcmp._parameters.constraints import contradiction, parse_equalities
+
+#: Both in the standard errors of a restriction's own parameters: the least that is not rounding,
+#: and the gap within which a restriction that has no variance is taken to hold.
+_NO_VARIANCE, _HOLDS = 1e-13, 1e-5
 
 
 class ChiSquareTest(NamedTuple):
@@ -30,12 +36,34 @@ class ChiSquareTest(NamedTuple):
     pvalue: float
 
 
+class FTest(NamedTuple):
+    """The result of a Wald test under ``small_sample=True``.
+
+    Attributes
+    ----------
+    statistic : float
+        The Wald statistic over `df`, which is F under the null hypothesis.
+    df : int
+        The number of restrictions.
+    pvalue : float
+        The chance of a greater statistic.
+    df_denominator : float
+        The degrees of freedom of the covariance.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    df_denominator: float
+
+
 def chi_square_test(statistic: float, df: int) -> ChiSquareTest:
     return ChiSquareTest(float(statistic), int(df), float(chdtrc(df, statistic)))
 
 
-def wald_test(estimates: Estimates, constraints: Any) -> ChiSquareTest:
+def wald_test(system: System, estimates: Estimates, constraints: Any) -> ChiSquareTest | FTest:
     layout = estimates.layout
+    constraints = _with_terms_written_out(system, estimates, constraints)
     matrix, values, texts = parse_equalities(constraints, layout.spellings, layout.names)
     if not len(matrix):
         raise ValueError("wald_test needs at least one constraint, such as 'y.x = 0'.")
@@ -46,8 +74,7 @@ def wald_test(estimates: Estimates, constraints: Any) -> ChiSquareTest:
             f"{listing(flagged)} has no standard error ({estimates.flags[flagged[0]]}), so it "
             "cannot be tested."
         )
-    augmented = np.column_stack([matrix[:, involved], values / (np.abs(values).max() or 1.0)])
-    if np.linalg.matrix_rank(augmented) > np.linalg.matrix_rank(augmented[:, :-1]):
+    if _contradict(matrix[:, involved], values):
         raise contradiction(texts, names)
     test = wald(estimates, matrix, values)
     if test is None:
@@ -58,16 +85,75 @@ def wald_test(estimates: Estimates, constraints: Any) -> ChiSquareTest:
     return test
 
 
-def wald(estimates: Estimates, matrix: Floats, values: Floats) -> ChiSquareTest | None:
+def _contradict(matrix: Floats, values: Floats) -> bool:
+    """Whether no parameters satisfy all the restrictions, whatever their units."""
+    augmented = np.column_stack([matrix, values])
+    largest = np.abs(augmented).max(axis=0)
+    augmented /= np.where(largest > 0, largest, 1.0)
+    return bool(np.linalg.matrix_rank(augmented) > np.linalg.matrix_rank(augmented[:, :-1]))
+
+
+def _with_terms_written_out(system: System, estimates: Estimates, constraints: Any) -> Any:
+    """Replace the name of a term by those of its coefficients, but for any that were dropped."""
+    texts = [constraints] if isinstance(constraints, str) else constraints
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        return constraints
+    terms, written = _terms(system), []
+    for text in texts:
+        names = terms.get(_squeezed(text).removesuffix("=0"))
+        names = [name for name in names or () if name in estimates.layout.spellings]
+        if not names or text.strip() in estimates.layout.spellings:
+            written.append(text)
+        else:
+            written += [name for name in names if estimates.flags.get(name) != "dropped"] or names
+    return written
+
+
+def _terms(system: System) -> dict[str, list[str]]:
+    """The coefficients of each term, such as ``y.C(race)``; under a split, also ``y[1].C(race)``.
+    The name of a choice stands for all its alternatives."""
+    names, terms = system.layout.names, defaultdict(list)
+    for predictor in system.predictors:
+        equation = system.components[predictor.owner].name
+        for term, position in zip(predictor.design.terms, predictor.slopes, strict=True):
+            owners = {predictor.name, equation}
+            if term.level is not None:
+                owners.add(f"{predictor.name}[{label_text(term.level)}]")
+            for owner in owners:
+                terms[_squeezed(f"{owner}.{term.formula_term}")].append(names[position])
+    for component in system.components:
+        scale_terms = component.scale.terms if component.scale else ()
+        for term, position in zip(scale_terms, component.scale_positions, strict=True):
+            terms[_squeezed(f"scale.{component.name}.{term.formula_term}")].append(names[position])
+    return terms
+
+
+def _squeezed(text: str) -> str:
+    return "".join(text.split())
+
+
+def wald(estimates: Estimates, matrix: Floats, values: Floats) -> ChiSquareTest | FTest | None:
     """Test ``matrix @ parameters = values``; restrictions that repeat others count once.
+
+    With V = R R' and ``matrix @ R = U S W'``, the statistic is |S^-1 U' gap|^2. Unlike the
+    eigenvalues of ``matrix @ V @ matrix.T``, S keeps its digits when the coefficients are nearly
+    collinear, as those of a polynomial in a year are.
 
     None if a restriction has no variance, unless it holds by construction beside some that do.
     """
-    cov, gap = estimates.covariance(), matrix @ estimates.values - values
-    size = np.abs(matrix) @ np.sqrt(np.maximum(np.diag(cov), 0))
+    if estimates.root is None:
+        estimates.covariance()  # It says why there is none.
+    assert estimates.root is not None
+    root = estimates.root * ~estimates.flagged()[:, None]
+    size = np.abs(matrix) @ np.linalg.norm(root, axis=1)
     size = np.where(size > 0, size, 1.0)
-    variances, vectors = np.linalg.eigh(matrix @ cov @ matrix.T / np.outer(size, size))
-    along, varies = gap / size @ vectors, variances > 1e-12
-    if not varies.any() or (np.abs(along[~varies]) > 1e-5).any():
+    gap = (matrix @ estimates.values - values) / size
+    vectors, errors, _ = np.linalg.svd(matrix @ root / size[:, None], full_matrices=False)
+    vectors, errors = vectors[:, errors > _NO_VARIANCE], errors[errors > _NO_VARIANCE]
+    along, df = gap @ vectors, len(errors)
+    if not df or np.abs(gap - vectors @ along).max() > _HOLDS:
         return None
-    return chi_square_test(np.sum(along[varies] ** 2 / variances[varies]), int(varies.sum()))
+    statistic = float(np.sum((along / errors) ** 2))
+    if np.isinf(estimates.df):
+        return chi_square_test(statistic, df)
+    return FTest(statistic / df, df, float(fdtrc(df, estimates.df, statistic / df)), estimates.df)

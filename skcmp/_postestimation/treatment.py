@@ -3,108 +3,109 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from skcmp._common import Floats, Integers, check_limit, label_text, listing
 from skcmp._data.column import Column
+from skcmp._data.levels import match_level
 from skcmp._data.table import Table
 from skcmp._model.system import System
-from skcmp._postestimation.delta import Delta, Linearised
+from skcmp._postestimation.delta import Delta, Summand
 from skcmp._postestimation.features import Feature, usable_levels
-from skcmp._postestimation.margins import tabulate
+from skcmp._postestimation.frames import Keyed
+from skcmp._postestimation.linearised import Linearised
+from skcmp._postestimation.population import Population
 from skcmp._prediction.distribution import LatentDistribution, Model
 from skcmp._prediction.events import Variable, variable_of_column
 from skcmp._prediction.plan import columns_read, endogenous_regressors, parents_of, plan_for
 from skcmp._prediction.quantities import Quantity, response
 
 
-def treatment_effects(
-    model: Model,
-    delta: Delta,
-    target: Variable,
-    table: Table,
-    treatment: str,
-    features: Mapping[str, Feature],
-    control: Any,
-    weights: Floats | None,
-) -> pd.DataFrame:
-    """Set the treatment on every row, holding the errors of the endogenous covariates."""
-    system = model.system
-    table.require(treatment, "treatment_effects")
-    downstream = [
-        c for c in system.modelled if _depends_on(system, variable_of_column(system, c), treatment)
-    ]
-    table = table.without(downstream)
-    levels = _levels(system, table, treatment, features)
-    everyone, treated = _potential_outcomes(system, target, table, treatment)
-    if treatment not in system.modelled and treatment in features:
-        equations = everyone.plan.moved_equations(system)
-        levels = usable_levels(system, equations, treatment, Feature(levels))
-    base, received = (
-        _control(control, levels, treatment),
-        _received(model, table[treatment], levels),
-    )
-    arms = _Arms(model, delta, table, treatment, levels)
-    weights = (received >= 0) * (1.0 if weights is None else weights)
-    if not weights.any():
-        raise ValueError(f"The treatment {treatment!r} is missing (NaN) on every row that counts.")
-    means = arms.means(everyone, range(len(levels)), weights)
-    names = {level: label_text(label) for level, label in enumerate(levels)}
-    results = {(f"POM[{names[level]}]",): mean for level, mean in enumerate(means)}
-    del names[base]
-    results |= {(f"ATE[{name}]",): means[level] - means[base] for level, name in names.items()}
-    for level, name in names.items():
-        effect = Linearised(means[0].value * np.nan, means[0].gradient)
-        if (own := weights * (received == level)).any():
-            with_it, without = arms.means(treated, (level, base), own)
-            effect = with_it - without
-        results[f"ATET[{name}]",] = effect
-    return tabulate(results, ["effect"], everyone, delta)
+class TreatmentEffects:
+    """One outcome, with the treatment set on every row and the endogenous covariates' errors fixed.
 
+    Attributes
+    ----------
+    quantity : the outcome's mean given those errors, for ``POM`` and ``ATE``.
+    """
 
-@dataclass(frozen=True, eq=False)
-class _Arms:
-    """The data with the treatment set to each of its levels."""
-
-    model: Model
-    delta: Delta
-    table: Table
-    treatment: str
-    levels: np.ndarray
-
-    def means(self, quantity: Quantity, codes: Iterable[int], weights: Floats) -> list[Linearised]:
-        """The mean at each of these levels, over the rows that have a prediction at all of them."""
-        table, weights = self.table.select(weights > 0), weights[weights > 0]
-        observed = LatentDistribution(self.model, table, table)
-        columns = [
-            Column.of_labels(self.treatment, self.levels, np.full(table.n_rows, code))
-            for code in codes
+    def __init__(
+        self,
+        model: Model,
+        delta: Delta,
+        target: Variable,
+        table: Table,
+        treatment: str,
+        features: Mapping[str, Feature],
+        control: Any,
+    ) -> None:
+        self._model, self._delta, self._treatment = model, delta, treatment
+        system = model.system
+        table.require(treatment, "treatment_effects")
+        self._downstream = [
+            column
+            for column in system.modelled
+            if depends_on(system, variable_of_column(system, column), treatment)
         ]
-        for column in columns if self.model.missing != "raise" else ():
-            quantity(probe := observed.moving(column))
-            observed.unknown |= probe.unknown
-        return [self.delta.linearise(quantity, observed.moving(own), weights) for own in columns]
+        table = table.without(self._downstream)
+        self._levels = _levels(system, table, treatment, features)
+        self.quantity, self._among_treated = _potential_outcomes(system, target, table, treatment)
+        if treatment not in system.modelled and treatment in features:
+            equations = self.quantity.plan.moved_equations(system)
+            self._levels = usable_levels(system, equations, treatment, self._levels)
+        self._control = 0 if control is None else match_level(control, self._levels)
+        if self._control < 0:
+            raise ValueError(
+                f"control={control!r} is not a level of {treatment!r}, which has "
+                f"{listing(self._levels)}."
+            )
 
+    def compute(self, population: Population) -> tuple[Keyed, list[bool]]:
+        """The effects; and whether any row had a treatment and a prediction."""
+        table, control = population.table.without(self._downstream), self._control
+        received = self._received(table[self._treatment])
+        assert population.weights is not None
+        weights = population.weights * (received >= 0)
+        means = self._means(self.quantity, range(len(self._levels)), table, weights)
+        labels = dict(enumerate(map(label_text, self._levels)))
+        results = {(f"POM[{label}]",): means[level] for level, label in labels.items()}
+        del labels[control]
+        for level, label in labels.items():
+            results[f"ATE[{label}]",] = means[level] - means[control]
+        for level, label in labels.items():
+            of_treated = weights * (received == level)
+            treated, untreated = self._means(
+                self._among_treated, (level, control), table, of_treated
+            )
+            results[f"ATET[{label}]",] = treated - untreated
+        return results, [not np.isnan(means[0].value).all()]
 
-def _control(control: Any, levels: np.ndarray, treatment: str) -> int:
-    if control is not None and control not in levels.tolist():
-        raise ValueError(
-            f"control={control!r} is not a level of {treatment!r}, which has {listing(levels)}."
-        )
-    return 0 if control is None else levels.tolist().index(control)
+    def _received(self, column: Column) -> Integers:
+        """Each row's position among the levels; -1 where the treatment is missing."""
+        if self._model.missing == "raise" and (count := np.count_nonzero(column.missing)):
+            raise ValueError(
+                f"The treatment {column.name!r} is missing (NaN) on {count:,} rows. Leave them out."
+            )
+        return column.encode(self._levels)
 
-
-def _received(model: Model, treatment: Column, levels: np.ndarray) -> Integers:
-    """Each row's position in `levels`; -1 where the treatment is missing."""
-    if model.missing == "raise" and (count := np.count_nonzero(treatment.missing)):
-        raise ValueError(
-            f"The treatment {treatment.name!r} is missing (NaN) on {count:,} rows. Leave them out."
-        )
-    return treatment.encode(levels)
+    def _means(
+        self, quantity: Quantity, codes: Iterable[int], table: Table, weights: Floats
+    ) -> list[Linearised]:
+        """The mean at each of these levels, over the rows that have a prediction at all of them."""
+        if not weights.any():
+            n_outcomes = 1 if quantity.outcomes is None else len(quantity.outcomes)
+            return [self._delta.constant(np.full((n_outcomes, 1), np.nan)) for _ in codes]
+        table, weights = table.select(weights > 0), weights[weights > 0]
+        observed = LatentDistribution(self._model, table, table)
+        arms = []
+        for code in codes:
+            column = Column.of_labels(self._treatment, self._levels, np.full(table.n_rows, code))
+            arm = observed.with_columns(column)
+            arms.append(Summand(arm, quantity(arm)))
+            weights = weights * ~arm.unknown
+        return [self._delta.linearise_sum(quantity, [arm], weights) for arm in arms]
 
 
 def _levels(
@@ -129,12 +130,12 @@ def _levels(
     return levels
 
 
-def _depends_on(
+def depends_on(
     system: System, variable: Variable, column: str, seen: frozenset[Variable] = frozenset()
 ) -> bool:
     parents = parents_of(system, variable) - seen
     return column in columns_read(system, variable) or any(
-        _depends_on(system, v, column, seen | {variable}) for v in parents
+        depends_on(system, v, column, seen | {variable}) for v in parents
     )
 
 
@@ -142,21 +143,18 @@ def _potential_outcomes(
     system: System, target: Variable, table: Table, treatment: str
 ) -> tuple[Quantity, Quantity]:
     """The outcome given the endogenous covariates; and given the treatment's own error too."""
-    if not _depends_on(system, target, treatment):
+    if not depends_on(system, target, treatment):
         raise ValueError(
             f"The treatment {treatment!r} does not enter equation {target.name!r}. For switching "
             "regimes, let equation name their outcome."
         )
     assignment = [variable_of_column(system, treatment)] if treatment in system.modelled else []
-    conditioned = [
-        v
-        for v in endogenous_regressors(system, [target, *assignment], table.names)
-        if v not in assignment
-    ]
-    plans = [
-        plan_for(system, [target], own, {}, table.names)
-        for own in (conditioned, conditioned + assignment)
-    ]
-    plans[1].check_movable()
-    everyone, treated = (response(system, plan, target).success_only() for plan in plans)
-    return everyone, treated
+    endogenous = endogenous_regressors(system, [target, *assignment], table.names)
+    covariates = [variable for variable in endogenous if variable not in assignment]
+    everyone = plan_for(system, [target], covariates, {}, table.names)
+    treated = plan_for(system, [target], covariates + assignment, {}, table.names)
+    treated.check_movable()
+    return (
+        response(system, everyone, target).success_only(),
+        response(system, treated, target).success_only(),
+    )

@@ -95,8 +95,9 @@ def _owners(model: Estimator, equation: Any) -> list[str]:
     for name in equation if isinstance(equation, list | tuple) else [equation]:
         for variable in model._variables(name):
             for member in variable.members:
-                own = [d.name for d in model._model.system.components[member].family.dimensions]
-                owners += own if variable.alternative is None else [own[variable.alternative]]
+                dimensions = model._model.system.components[member].family.dimensions
+                names = [dimension.name for dimension in dimensions]
+                owners += names if variable.alternative is None else [names[variable.alternative]]
     return list(dict.fromkeys(owners))
 
 
@@ -105,8 +106,8 @@ def _coefficients(model: Estimator, owners: list[str], alpha: float) -> pd.DataF
     reported = model._results.reported
     layout, keys = reported.layout, {}
     for owner in owners:
-        for name, own, kind in zip(layout.names, layout.owners, layout.kinds, strict=True):
-            if own == owner and kind in ("intercept", "slope", "link"):
+        for name, its_owner, kind in zip(layout.names, layout.owners, layout.kinds, strict=True):
+            if its_owner == owner and kind in ("intercept", "slope", "link"):
                 rest = name.removeprefix(owner)
                 end = len(owner) + (0 if rest.startswith(".") else rest.index("].") + 1)
                 keys[name] = (name[:end], name[end + 1 :])

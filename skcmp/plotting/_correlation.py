@@ -95,7 +95,8 @@ class CorrelationDisplay:
         model = unwrap(estimator, None)[0]
         check_is_fitted(model, "params_")
         system, flagged = model._results.system, model._results.reported.flags
-        levels = {"residual": system.errors} | {own.column: own.covariance for own in system.levels}
+        levels = {"residual": system.errors}
+        levels |= {random.column: random.covariance for random in system.levels}
         check_choice("level", level, list(levels))
         covariance, names = levels[level], pd.Index(levels[level].names)
         # The base of a choice has no error of its own.
@@ -105,7 +106,10 @@ class CorrelationDisplay:
             return pd.DataFrame(values, names, names).loc[shown, shown]
 
         # A two-step fit reports its own list of parameters, so they are found by name.
-        positions, parameters = covariance.rho_positions, system.layout.names
+        parameters, positions = system.layout.names, np.full((len(names), len(names)), -1)
+        for i, j in np.ndindex(positions.shape):
+            if i != j and (position := covariance.rho_parameter(i, j)) is not None:
+                positions[i, j] = position
         values = model.params_.reindex(parameters).to_numpy()
         std_err = np.append(model.bse_.reindex(parameters), np.nan)
         flags = np.array([*(flagged.get(name, "") for name in parameters), ""])

@@ -41,8 +41,8 @@ class ForestDisplay:
         ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
         shifts = (np.arange(len(series)) - (len(series) - 1) / 2) * min(0.2, 0.7 / len(series))
         self.errorbars_ = [
-            _draw(ax, own, rows.get_indexer(own.index) + shift, style)
-            for own, shift in zip(series.values(), shifts, strict=True)
+            _draw(ax, table, rows.get_indexer(table.index) + shift, style)
+            for table, shift in zip(series.values(), shifts, strict=True)
         ]
         ax.set_yticks(range(len(rows)), [literal(row) for row in rows])
         ax.set_ylim(len(rows) - 0.5, -0.5)

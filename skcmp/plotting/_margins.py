@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 from skcmp._estimators.unwrapping import unwrap
 from skcmp.plotting._canvas import pyplot
 from skcmp.plotting._forest import ForestDisplay
-from skcmp.plotting._tables import at_coverage, quantity_name, with_coverage
+from skcmp.plotting._tables import axis_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,14 +49,16 @@ class MarginsDisplay(ForestDisplay):
         estimator: Any,
         X: Any,
         *,
-        equation: str | None = None,
+        equation: str | list[str] | None = None,
         kind: str = "response",
         bounds: Any = None,
         event: dict[str, Any] | None = None,
         given: Any = "auto",
         at: Any = "overall",
+        effect: str = "slope",
         features: Any = None,
         sample_weight: Any = None,
+        over: str | int | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
         **style: Any,
@@ -70,7 +72,7 @@ class MarginsDisplay(ForestDisplay):
             Pipeline, the effects are those of the transformed columns, in their units.
         X : DataFrame or array
             The rows to average over.
-        equation, kind, bounds, event, given, at, features, sample_weight
+        equation, kind, bounds, event, given, at, effect, features, sample_weight, over
             As in the estimator's ``margins``, except that `at` cannot be "rows".
         alpha : float, default=0.05
             One minus the intervals' coverage.
@@ -89,6 +91,6 @@ class MarginsDisplay(ForestDisplay):
         model, X = unwrap(estimator, X)
         options: dict[str, Any] = {"equation": equation, "kind": kind, "bounds": bounds}
         options |= {"event": event, "given": given, "sample_weight": sample_weight}
-        table = at_coverage(model.margins(X, at=at, features=features, **options), alpha)
-        label = with_coverage(f"Effect on {quantity_name(model, options)}", table, alpha)
-        return cls(table, label=label).plot(ax, **style)
+        options |= {"at": at, "effect": effect, "features": features, "over": over}
+        table = model.margins(X, alpha=alpha, **options)
+        return cls(table, label=axis_label(table, alpha)).plot(ax, **style)

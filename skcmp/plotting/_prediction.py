@@ -10,7 +10,7 @@ import pandas as pd
 
 from skcmp.plotting._canvas import add_legend, axes_or_new, literal, pyplot, with_overrides
 from skcmp.plotting._profile import Profile
-from skcmp.plotting._tables import at_coverage, quantity_name, split_series, with_coverage
+from skcmp.plotting._tables import axis_label, split_series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ class PredictionDisplay:
         *,
         values: Any = None,
         grid_resolution: int = 20,
-        equation: str | None = None,
+        equation: str | list[str] | None = None,
         kind: str = "response",
         bounds: Any = None,
         event: dict[str, Any] | None = None,
@@ -111,13 +111,12 @@ class PredictionDisplay:
         """
         pyplot()
         options: dict[str, Any] = {"equation": equation, "kind": kind, "bounds": bounds}
-        options |= {"event": event, "given": given, "sample_weight": sample_weight}
+        options |= {"event": event, "given": given, "sample_weight": sample_weight, "alpha": alpha}
         profile = Profile(estimator, X, options)
         name, settings = _read_settings(profile, feature, at)
         grid = profile.grid(name, grid_resolution) if values is None else _read_values(values)
-        table = at_coverage(profile.levels({**settings, name: grid}), alpha)
-        label = quantity_name(profile.model, options)
-        label = with_coverage(label[0].upper() + label[1:], table, alpha)
+        table = profile.levels({**settings, name: grid})
+        label = axis_label(table, alpha)
         known = None if profile.transformed else profile.model._inputs.features.get(name)
         categorical = known is not None and known.levels is not None
         return cls(table, label=label, categorical=categorical).plot(ax, **style)
@@ -141,13 +140,13 @@ class PredictionDisplay:
         if self.categorical or len(values) <= 2 or values.dtype.kind not in "iuf":
             shifts = (np.arange(len(series)) - (len(series) - 1) / 2) * min(0.1, 0.6 / len(series))
             drawn = [
-                _points(ax, own, values.get_indexer(own.index) + shift, style)
-                for own, shift in zip(series.values(), shifts, strict=True)
+                _points(ax, table, values.get_indexer(table.index) + shift, style)
+                for table, shift in zip(series.values(), shifts, strict=True)
             ]
             ax.set_xticks(range(len(values)), [literal(value) for value in values])
             ax.set_xlim(-0.5, len(values) - 0.5)
         else:
-            drawn = [_curve(ax, own.sort_index(), style) for own in series.values()]
+            drawn = [_curve(ax, table.sort_index(), style) for table in series.values()]
         self.lines_, self.bands_ = [line for line, _ in drawn], [band for _, band in drawn]
         ax.set(xlabel=literal(values.name or ""), ylabel=literal(self.label))
         add_legend(ax, self.lines_, list(series))

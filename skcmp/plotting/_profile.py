@@ -13,6 +13,7 @@ from skcmp._common import is_integer, listing
 from skcmp._data.table import Table, read_features
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.unwrapping import unwrap
+from skcmp._postestimation.features import meaningful_rows
 
 #: A number with no more distinct values than this is evaluated at each of them.
 _FEW_VALUES = 10
@@ -33,11 +34,16 @@ class Profile:
             raise ValueError(f"grid_resolution must be an integer of at least 2: {resolution!r}.")
         feature = None if self.transformed else self.model._inputs.features.get(name)
         if feature is not None and feature.levels is not None:
-            return feature.levels.tolist()
-        distinct = self.table[name].distinct()
+            return pd.Index(feature.levels).tolist()
+        column = self.table[name]
+        rows = (
+            None if feature is None else meaningful_rows(self.model._model.system, self.table, name)
+        )
+        column = column if rows is None else column.take(np.flatnonzero(rows))
+        distinct = column.distinct()
         if len(distinct) <= _FEW_VALUES or distinct.dtype.kind not in "iuf":
-            return distinct.tolist()
-        lower, upper = np.nanpercentile(self.table[name].numbers(), [5, 95])
+            return pd.Index(distinct).tolist()
+        lower, upper = np.nanpercentile(column.numbers(), [5, 95])
         ends = (lower, upper) if lower < upper else (distinct[0], distinct[-1])
         return np.linspace(ends[0], ends[1], resolution).tolist()
 
@@ -51,13 +57,13 @@ class Profile:
             for key in itertools.product(*(at[name] for name in varied))
         }
         table = pd.concat(frames, names=varied)
-        if table.index.names[-1] != "outcome":
+        if table.index.names[-1] is None:
             return table.droplevel(-1)
-        return table.reorder_levels([len(varied), *range(len(varied))])
+        return table.reorder_levels([*range(len(varied), table.index.nlevels), *range(len(varied))])
 
     def _through_pipeline(self, setting: Mapping[str, Any]) -> pd.DataFrame:
         moved = unwrap(self.estimator, self._assign(setting))[1]
-        before, after = (self.model._read_features(own) for own in (self.inputs, moved))
+        before, after = self.model._read_features(self.inputs), self.model._read_features(moved)
         if not any(name in before for name in self.model._model.system.modelled):
             return self.model.margins(moved, effect="level", **self.options)
         # Errors that are conditioned on must stay as observed, which takes the original rows.
@@ -88,11 +94,11 @@ class Profile:
 def _constant_changes(model: Estimator, before: Table, after: Table) -> dict[str, Any]:
     """The model's columns that differ between two tables, each with its one new value."""
     changes = {}
-    for name in (own for own in after.names if own in model._inputs.features):
+    for name in filter(model._inputs.features.__contains__, after.names):
         old, new = before[name], after[name]
         same_levels = np.array_equal(old.distinct(), new.distinct())
         if not (same_levels and np.array_equal(old.values, new.values, equal_nan=True)):
-            changes[name] = new.distinct().tolist()
+            changes[name] = pd.Index(new.distinct()).tolist()
     if mixed := [name for name, values in changes.items() if len(values) != 1]:
         raise ValueError(
             f"The Pipeline mixes this feature with others in {listing(mixed)}, so it cannot be "

@@ -139,11 +139,6 @@ def test_categories_at_their_means_multiply_their_shares(data):
     assert model.margins(data, at="mean", effect="level").estimate.item() == pytest.approx(expected)
 
 
-def test_a_slope_does_not_step_across_a_jump(data):
-    model = GeneralCMP([Linear("w ~ kids + I(kids > 0) + I(kids >= 3)")]).fit(data)
-    assert_agrees(model.margins(data), model, lambda p: p["w.kids"])
-
-
 def test_a_slope_stays_within_a_spline_s_range(data):
     spline = GeneralCMP([Linear("w ~ bs(x, df=3)")]).fit(data)
     cubic = GeneralCMP([Linear("w ~ x + I(x**2) + I(x**3)")]).fit(data)

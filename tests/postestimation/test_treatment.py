@@ -182,7 +182,9 @@ def test_standard_errors_agree_with_a_bootstrap_that_refits():
     equations = [Probit("t ~ z"), Tobit("y ~ x + t", left=0)]
 
     def tables(model):
-        return pd.concat([model.margins(data, features=["x"]), model.treatment_effects(data, "t")])
+        equal = np.ones(len(data))
+        margins = model.margins(data, features=["x"], sample_weight=equal)
+        return pd.concat([margins, model.treatment_effects(data, "t", sample_weight=equal)])
 
     model, generator = GeneralCMP(equations).fit(data), np.random.default_rng(1)
     refit = GeneralCMP(equations, start=model.params_, cov_type=None, tol=1e-4)
