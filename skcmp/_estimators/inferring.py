@@ -22,10 +22,12 @@ from skcmp._postestimation.likelihood_ratio import lr_test
 from skcmp._postestimation.margins import Margins, Request
 from skcmp._postestimation.population import Population
 from skcmp._postestimation.reduced_form import reduced_form
+from skcmp._postestimation.residuals import residuals
 from skcmp._postestimation.summary import Summary
 from skcmp._postestimation.tables import parameter_table
 from skcmp._postestimation.titles import EFFECTS, event_title, prediction_title
-from skcmp._postestimation.treatment import TreatmentEffects, depends_on
+from skcmp._postestimation.treatment import TreatmentEffects
+from skcmp._prediction.causes import depends_on
 from skcmp._prediction.events import Variable, find_variable
 from skcmp._prediction.scoring import gradients
 from skcmp._reporting.findings import Finding, announce
@@ -172,6 +174,32 @@ class Estimator(PredictingEstimator):
             index,
             system.layout.names,
         )
+
+    def residuals(self, X: Any, y: Any = None, *, equation: str | None = None) -> np.ndarray:
+        """Generalised residuals: an error's mean, given what the row shows of its equation.
+
+        For a linear equation that is the outcome less its index, and for a selection equation the
+        inverse Mills ratio. The error includes random effects and those of ``latent()`` terms.
+
+        Parameters
+        ----------
+        X, y : DataFrame or array
+            As in `fit`.
+        equation : str, optional
+            An equation, or an outcome that several regimes share. By default, the targets.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_errors)
+            NaN on the rows that an equation does not use. A choice has a column for each
+            alternative.
+        """
+        table = self._read_data(X, y)
+        present = self._read_sample(table).present
+        variables = self._inputs.predicted(self._model.system)
+        variables = variables if equation is None else [self._main_variable(equation)]
+        values = np.vstack([residuals(self._model, v, table, present) for v in variables])
+        return values[0] if len(values) == 1 else values.T
 
     def reduced_form(self) -> pd.DataFrame:
         """The coefficients with every ``latent()`` term solved out.

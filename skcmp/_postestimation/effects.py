@@ -15,9 +15,9 @@ from skcmp._postestimation.delta import Delta, Summand
 from skcmp._postestimation.differences import power_of_two
 from skcmp._postestimation.features import Feature, describe_number, usable_levels
 from skcmp._postestimation.linearised import Linearised
-from skcmp._postestimation.steps import choose_steps, terms_reading
+from skcmp._postestimation.steps import choose_steps, moved, terms_reading
+from skcmp._prediction.causes import enters_plainly
 from skcmp._prediction.distribution import LatentDistribution
-from skcmp._prediction.plan import enters_plainly
 from skcmp._prediction.quantities import Quantity
 from skcmp._reporting.findings import Finding, announce
 
@@ -163,9 +163,7 @@ class Effects:
         steep = steps.steep
         if self.effect == "elasticity":
             factor, steep = factor * np.where(width > 0, values, 0.0), steep & (values != 0)
-        above, below = (
-            self.distribution.with_columns(Column(name, end, anchor=values)) for end in ends
-        )
+        above, below = (self.distribution.with_columns(moved(table[name], end)) for end in ends)
         result = self._difference(above, below, factor, name)
         return self._undefined(result, steep[None], f"The slope by {name!r} is infinite")
 
@@ -214,8 +212,8 @@ class Effects:
         """Whether a column is a number that enters only as a term of its own in indices."""
         if self._feature(name).levels is not None or name in self.quantity.limits:
             return False
-        moved = (step.variable for step in self.quantity.plan.steps if not step.factual)
-        return all(enters_plainly(self._system, variable, name) for variable in moved)
+        variables = (step.variable for step in self.quantity.plan.steps if not step.factual)
+        return all(enters_plainly(self._system, variable, name) for variable in variables)
 
     def _coefficients(self, name: str) -> dict[int, int]:
         positions = {}

@@ -41,9 +41,9 @@ class Feature(NamedTuple):
 def describe_features(system: System, table: Table) -> dict[str, Feature]:
     """Every column that a prediction can read."""
     designs = designs_of(system, range(len(system.components)))
-    regressors = (name for equation in system.specifications for name in equation.regressors)
+    regressors = _regressors(system)
     features = {}
-    for name in dict.fromkeys([*regressors, *_regime_columns(system)]):
+    for name in dict.fromkeys([*regressors, *_regime_columns(system), *system.gate_columns]):
         if seen := [design.levels[name] for design in designs if name in design.levels]:
             features[name] = Feature(_union(table[name], seen))
         elif table[name].kind == "boolean":
@@ -130,23 +130,28 @@ def _union(column: Column, seen: list[np.ndarray]) -> np.ndarray:
     return every[[label in labels for label in every.tolist()]]
 
 
+def _regressors(system: System) -> list[str]:
+    return [name for equation in system.specifications for name in equation.regressors]
+
+
 def _regime_columns(system: System) -> list[str]:
     """The columns that decide which of an outcome's equations a row belongs to."""
     return [
         column
-        for equation in system.specifications
-        if equation.outcomes and len(system.modelled[equation.outcomes[0]]) > 1
-        for column in equation.where_columns
+        for equation, domain in zip(system.specifications, system.domains, strict=True)
+        for column in domain.switch_columns
         if column not in equation.outcomes
     ]
 
 
 def _switches(system: System, table: Table) -> dict[str, np.ndarray]:
-    """The levels of the discrete columns that pick a covariance or a regime."""
+    """The levels of the discrete columns that pick a covariance or a regime; or that say
+    whether a regressor's equation applies, and are no regressors themselves."""
     switches: dict[str, np.ndarray] = {}
     for component in system.components:
         switches |= component.variants.levels
-    for name in _regime_columns(system):
+    gates = set(system.gate_columns).difference(_regressors(system))
+    for name in [*_regime_columns(system), *gates]:
         levels = table[name].distinct()
         if len(levels) <= _MOST_REGIME_LEVELS or table[name].labels is not None:
             switches[name] = levels

@@ -168,7 +168,7 @@ class Margins:
             if self._is_category(name):
                 pool[name] = Shares.of(table[name], shares)
             else:
-                means.append(_mean_of(table[name], shares))
+                means.append(_mean_of(table[name], shares, name in self.model.system.gate_columns))
         at_mean = LatentDistribution(self.model, table.without(pool).assign(*means), table, pool)
         at_mean.unknown |= observed.unknown
         return at_mean
@@ -192,8 +192,9 @@ def _constant_column(name: str, value: Any, feature: Feature, n_rows: int) -> Co
     raise ValueError(f"at sets {name!r} to {value!r}, but it must be {valid}.")
 
 
-def _mean_of(column: Column, weights: Floats) -> Column:
+def _mean_of(column: Column, weights: Floats, is_gate: bool) -> Column:
+    """A column that says where a regressor's equation applies still says so as observed."""
     values = column.numbers(allow_infinite=True)
     known = np.isfinite(values) & (weights > 0)
     mean = np.average(values[known], weights=weights[known]) if known.any() else np.nan
-    return Column(column.name, np.full(len(values), mean))
+    return Column(column.name, np.full(len(values), mean), anchor=values if is_gate else None)

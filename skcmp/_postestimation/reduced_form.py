@@ -82,7 +82,9 @@ class _Columns:
             entries.append((predictor.intercept, self._intercept(), 1.0))
         earlier = list(self._terms)
         for term, position in enumerate(predictor.slopes.tolist()):
-            label = self.names[position].removeprefix(predictor.name)
+            name = self.names[position]
+            is_shared = not name.startswith(predictor.name)
+            label = f".{design.names[term]}" if is_shared else name.removeprefix(predictor.name)
             weights = self._express(label, design, term, earlier)
             if weights is None:
                 label += f" (of {predictor.name})" if label in self.labels else ""

@@ -53,6 +53,12 @@ class Steps(NamedTuple):
     steep: Mask
 
 
+def moved(column: Column, values: Floats) -> Column:
+    """The column with other values, but on the same side of every jump."""
+    anchor = column.numbers(allow_infinite=True) if column.anchor is None else column.anchor
+    return Column(column.name, values, anchor=anchor)
+
+
 def choose_steps(values: Floats, feature: Feature, terms: Terms | None) -> Steps:
     """`terms` is None if the column enters only linearly."""
     finite = np.isfinite(values)
@@ -105,8 +111,8 @@ class _Probe(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms, rows: Integers, values: Floats, here: Floats, step: Floats) -> _Probe:
-        moved = (values + fraction * step for fraction in (1, -1, 0.5, -0.5))
-        slopes = np.array([(terms(rows, there) - here) / (there - values) for there in moved])
+        points = (values + fraction * step for fraction in (1, -1, 0.5, -0.5))
+        slopes = np.array([(terms(rows, there) - here) / (there - values) for there in points])
         return cls(step, slopes[:2], slopes[2:], _ROUNDING * np.abs(here) / step)
 
     def straight(self) -> Mask:
@@ -150,11 +156,10 @@ def terms_reading(
         return None
     designs = [reader.design for reader in readers]
     complete = typical_rows(designs, features, table.n_rows).join(table)
-    observed = table[name].numbers(allow_infinite=True)
 
     def terms(rows: Integers, values: Floats) -> Floats:
         part = complete if len(rows) == table.n_rows else complete.take(rows)
-        part = part.assign(Column(name, values, anchor=observed[rows]))
+        part = part.assign(moved(part[name], values))
         blocks = []
         for design, positions, used in readers:
             block = design.matrix_with_gaps(part, positions)
@@ -178,8 +183,7 @@ def _readers(system: System, k: int, table: Table, name: str) -> Iterator[_Reade
 
 def _regime_rows(system: System, k: int, table: Table) -> Mask | None:
     """The rows of an equation that is one of an outcome's regimes, if `table` tells."""
-    equation = system.specifications[k]
-    is_regime = equation.outcomes and len(system.modelled[equation.outcomes[0]]) > 1
-    if not (is_regime and equation.where and set(equation.where_columns) <= set(table.names)):
+    domain = system.domains[k]
+    if not (domain.switch and set(domain.switch_columns) <= set(table.names)):
         return None
-    return equation.where.holds(table)
+    return np.all([condition.holds(table) for condition in domain.switch], axis=0)

@@ -17,9 +17,10 @@ from skcmp._postestimation.features import Feature, usable_levels
 from skcmp._postestimation.frames import Keyed
 from skcmp._postestimation.linearised import Linearised
 from skcmp._postestimation.population import Population
+from skcmp._prediction.causes import depends_on, descendants, endogenous_regressors
 from skcmp._prediction.distribution import LatentDistribution, Model
 from skcmp._prediction.events import Variable, variable_of_column
-from skcmp._prediction.plan import columns_read, endogenous_regressors, parents_of, plan_for
+from skcmp._prediction.plan import plan_for
 from skcmp._prediction.quantities import Quantity, response
 
 
@@ -44,11 +45,7 @@ class TreatmentEffects:
         self._model, self._delta, self._treatment = model, delta, treatment
         system = model.system
         table.require(treatment, "treatment_effects")
-        self._downstream = [
-            column
-            for column in system.modelled
-            if depends_on(system, variable_of_column(system, column), treatment)
-        ]
+        self._downstream = descendants(system, treatment)
         table = table.without(self._downstream)
         self._levels = _levels(system, table, treatment, features)
         self.quantity, self._among_treated = _potential_outcomes(system, target, table, treatment)
@@ -128,15 +125,6 @@ def _levels(
         "levels of one outcome", len(levels), f"For a continuous {treatment!r}, use margins."
     )
     return levels
-
-
-def depends_on(
-    system: System, variable: Variable, column: str, seen: frozenset[Variable] = frozenset()
-) -> bool:
-    parents = parents_of(system, variable) - seen
-    return column in columns_read(system, variable) or any(
-        depends_on(system, v, column, seen | {variable}) for v in parents
-    )
 
 
 def _potential_outcomes(

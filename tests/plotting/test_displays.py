@@ -170,11 +170,11 @@ class TestPredictions:
         assert display.lines_[0].get_ydata()[2] == pytest.approx(expected)
 
     def test_scaling_changes_nothing_for_an_endogenous_regressor(self, data):
-        X, y = data[["x", "w", "z"]], data["y"]
+        X, y = data[["x", "w", "z"]], data["y"].clip(0)
         plain, scaled = IVTobit([1], [2]), make_pipeline(StandardScaler(), IVTobit([1], [2]))
         tables = [
-            PredictionDisplay.from_estimator(own.fit(X, y), X, "w", grid_resolution=3).table
-            for own in (plain, scaled)
+            PredictionDisplay.from_estimator(model.fit(X, y), X, "w", grid_resolution=3).table
+            for model in (plain, scaled)
         ]
         pd.testing.assert_frame_equal(*tables, rtol=1e-3)
         mixing = make_pipeline(

@@ -80,9 +80,8 @@ def test_an_integrated_regressor_far_from_zero(centred):
 def test_tests_and_functions_of_a_cubic(centred):
     found = []
     for origin in (0, 2015):
-        model = GeneralCMP([Probit(f"b ~ x + {CUBE}")]).fit(
-            centred.assign(year=centred.year + origin)
-        )
+        data = centred.assign(year=centred.year + origin)
+        model = GeneralCMP([Probit(f"b ~ x + {CUBE}")]).fit(data)
         names = list(model.params_.index[2:])
         slope = model.delta_method(lambda p: p[names] @ [1, 2 * origin, 3 * origin**2])  # noqa: B023
         test = model.wald_test(names)
