@@ -270,7 +270,7 @@ class Estimator(PredictingEstimator):
         table : DataFrame
             ``estimate``, ``std_err``, ``z``, ``p_value``, ``ci_lower`` and ``ci_upper``, indexed
             by feature; before that by group, equation, outcome, row and listed values, where there
-            are several. ``table.columns.name`` says what the effects are on.
+            are several. It prints what the effects are on, which is ``table.attrs["title"]``.
         cov : DataFrame
             Only with `return_cov`. Its rows and columns are the table's rows.
         """

@@ -13,6 +13,7 @@ from skcmp._common import Floats, Mask, check_flag, label_text, listing
 from skcmp._postestimation.linearised import Directions, Linearised
 from skcmp._postestimation.population import Population
 from skcmp._postestimation.tables import check_alpha, estimate_table
+from skcmp._postestimation.titles import with_title
 from skcmp._reporting.findings import Finding, announce
 from skcmp.exceptions import CollinearityWarning
 
@@ -75,7 +76,7 @@ class EffectFrame:
     def tabulate(
         self, subjects: Sequence[Subject], population: Population, prefix: str = ""
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
-        """The frame, whose columns are named by `prefix` and the titles; and its covariance."""
+        """The frame, headed by `prefix` and the subjects' titles; and its covariance."""
         blocks = self._blocks(subjects, population)
         outer = [] if population.over is None else [population.over]
         index = self._index(blocks, outer + ["equation"] * self.by_equation)
@@ -85,7 +86,7 @@ class EffectFrame:
             _warn_of_inestimable(index[inestimable])
             value[inestimable] = std_err[inestimable] = np.nan
         table = estimate_table(value, std_err, index, self.alpha, self.directions.estimates.df)
-        table.columns.name = prefix + _joined([subject.title for subject in subjects])
+        table = with_title(table, prefix + _joined([subject.title for subject in subjects]))
         return (table, _covariance(blocks, index, std_err)) if self.return_cov else table
 
     def _blocks(self, subjects: Sequence[Subject], population: Population) -> list[_Block]:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Mapping
 from typing import Any
+
+import pandas as pd
 
 from skcmp._common import label_text
 from skcmp._model.system import System
@@ -16,11 +19,42 @@ _KINDS = {
 }
 #: What goes before the name of a prediction, for each value of `effect`.
 EFFECTS = {
-    "slope": "effect on ",
+    "slope": "Effect on ",
     "level": "",
-    "elasticity": "elasticity of ",
-    "semielasticity": "semielasticity of ",
+    "elasticity": "Elasticity of ",
+    "semielasticity": "Semielasticity of ",
 }
+
+
+class TitledFrame(pd.DataFrame):
+    """A DataFrame that prints ``attrs["title"]`` above itself, and is like any other in all else.
+
+    A title as the columns' name would widen the frame until a terminal hid some of them.
+    """
+
+    @property
+    def _constructor(self) -> type[TitledFrame]:
+        return TitledFrame
+
+    def to_string(self, *arguments: Any, **options: Any) -> Any:
+        text, title = super().to_string(*arguments, **options), self.attrs.get("title")
+        return f"{title}\n{text}" if text and title else text
+
+    def _repr_html_(self) -> str | None:
+        page, title = super()._repr_html_(), self.attrs.get("title")
+        return f"<p>{html.escape(title)}</p>{page}" if page and title else page
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is pickled as a plain frame, which opens without this package."""
+        plain = pd.DataFrame(self)
+        plain.attrs = self.attrs
+        return pd.DataFrame.copy, (plain,)
+
+
+def with_title(frame: pd.DataFrame, title: str) -> pd.DataFrame:
+    titled = TitledFrame(frame)
+    titled.attrs["title"] = title[0].upper() + title[1:]
+    return titled
 
 
 def prediction_title(

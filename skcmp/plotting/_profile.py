@@ -57,6 +57,7 @@ class Profile:
             for key in itertools.product(*(at[name] for name in varied))
         }
         table = pd.concat(frames, names=varied)
+        table.attrs = next(iter(frames.values())).attrs
         if table.index.names[-1] is None:
             return table.droplevel(-1)
         return table.reorder_levels([*range(len(varied), table.index.nlevels), *range(len(varied))])

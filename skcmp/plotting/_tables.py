@@ -42,5 +42,4 @@ def with_coverage(label: str, table: pd.DataFrame, alpha: float) -> str:
 
 def axis_label(table: pd.DataFrame, alpha: float) -> str:
     """From the title of a frame of margins."""
-    title = str(table.columns.name)
-    return with_coverage(title[0].upper() + title[1:], table, alpha)
+    return with_coverage(table.attrs["title"], table, alpha)

@@ -1,5 +1,7 @@
 """Frames of effects: groups, elasticities, covariances, titles, weights and what has no value."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -148,9 +150,17 @@ def test_several_equations(data):
 
 def test_a_frame_prints_what_it_is_about(data):
     model = MultivariateProbit().fit(data[["x", "t"]], data[["c", "b"]])
-    assert "effect on P(b = 1)" in model.margins(data).to_string()
+    assert repr(model.margins(data).round(3)).startswith("Effect on P(b = 1)\n")
     assert "P(c = 1 | b = 0)" in repr(model.margins(data, equation="c", given={"b": 0}))
-    assert "P(c = 1)" in model.treatment_effects(data, "t", equation="c").to_html()
+    assert "P(c = 1)" in model.treatment_effects(data, "t", equation="c")._repr_html_()
+
+
+def test_a_frame_is_otherwise_a_plain_one(data):
+    table = GeneralCMP([Probit("b ~ x")]).fit(data).margins(data)
+    stored = pickle.dumps(table)
+    assert b"skcmp" not in stored
+    pd.testing.assert_frame_equal(table, pickle.loads(stored))
+    assert table.columns.name is None
 
 
 def test_effects_after_a_weighted_fit_are_weighted_or_warn(data):
