@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 from skcmp._common import Floats
@@ -126,10 +126,9 @@ class Searcher:
         """Go on with a finer objective, which has `size` times the information. None, and recorded,
         if that is undefined here."""
         self.record.begin(stage)
-        last = optimum.objective
-        objective = replace(objective, parameters=last.parameters, boundary=last.boundary)
+        objective = objective.in_the_chart_of(optimum.objective)
+        point = objective.at(objective.parameters.locate(optimum.working))
         information = size * optimum.search.model.matrix
-        point = objective.at(optimum.point.u)
         return self._run(objective, point, tol, None, optimum.lineage, information)
 
     @staticmethod

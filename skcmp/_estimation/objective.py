@@ -23,7 +23,8 @@ _CHEAP_HESSIAN = 9
 #: With fewer units than this for each parameter, the scores' outer product is a poor curvature.
 _UNITS_FOR_OUTER = 8
 #: A simulated Hessian takes about this many draws over all rows, but 32 to 256 for each. Being a
-#: sum over the rows, it is then good to a few parts in a thousand.
+#: sum over the rows, it is then good to a few parts in a thousand. Near the boundary it is not,
+#: and takes all the draws.
 _HESSIAN_ROW_DRAWS, _FEWEST_HESSIAN_DRAWS, _MOST_HESSIAN_DRAWS = 400_000, 32, 256
 #: How far a change in value may disagree with the gradient: by rounding; or where quadrature moves
 #: its nodes, which the gradient does not follow.
@@ -59,6 +60,14 @@ class Objective:
             return self
         parameters = self.parameters.with_chart(chart)
         return replace(self, parameters=parameters, boundary=boundary.guarding(uncovered))
+
+    def in_the_chart_of(self, other: Objective) -> Objective:
+        """In the coordinates of a likeness, so that its curvature serves here too."""
+        if not other.parameters.chart.pieces:
+            return self
+        chart = other.parameters.chart.with_floor(self.boundary.floor)
+        boundary = self.boundary.guarding(other.boundary.guarded)
+        return replace(self, parameters=self.parameters.with_chart(chart), boundary=boundary)
 
     def uncharted(self) -> Objective:
         """As a function of z itself."""
@@ -117,7 +126,7 @@ class Objective:
         if not np.isfinite(barrier):
             return Point.invalid(z)
         penalty, by_penalty = self.penalty.cost(working)
-        total = self._total(theta, curvature)
+        total = self._total(theta, working, curvature)
         proximal = self.proximal_weight * float(z @ z) / 2
         value = (total.value - penalty) / self.weight - barrier - proximal
         gradient = total.gradient / self.weight - self.proximal_weight * z
@@ -146,7 +155,7 @@ class Objective:
         basis = self.parameters.space.basis
         return (basis.T * (self.penalty.ridge / self.weight)) @ basis
 
-    def _total(self, theta: Floats, curvature: Curvature) -> Total:
+    def _total(self, theta: Floats, working: Floats, curvature: Curvature) -> Total:
         likelihood, accuracy, basis = self.likelihood, self.accuracy, self.parameters.theta_by_z
         if curvature is None:
             return likelihood.total(theta, accuracy, basis)
@@ -154,7 +163,8 @@ class Objective:
             return likelihood.outer(theta, accuracy, basis)
         wanted = _HESSIAN_ROW_DRAWS / likelihood.n_used
         n_draws = 2 ** int(np.log2(np.clip(wanted, _FEWEST_HESSIAN_DRAWS, _MOST_HESSIAN_DRAWS)))
-        if not likelihood.simulates_boxes(accuracy) or accuracy.rule.n_draws <= n_draws:
+        fewer_would_do = likelihood.simulates_boxes(accuracy) and accuracy.rule.n_draws > n_draws
+        if not fewer_would_do or self.boundary.is_near(working):
             return likelihood.information(theta, accuracy, basis)
         rough = likelihood.information(theta, accuracy.with_rule(n_draws=n_draws), basis)
         return likelihood.total(theta, accuracy, basis)._replace(matrix=rough.matrix)

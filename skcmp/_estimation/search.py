@@ -85,11 +85,8 @@ def _approach(
         optima += multistart.along_profiles(max(optima, key=lambda optimum: optimum.value))
     optima = multistart.distinct(optima)
 
-    # 4. Choose one, and carry it over to the real objective. Only all rows can choose.
-    if problem.pilot_share < 1:
-        return multistart.choose([_promoted(problem, searcher, optimum) for optimum in optima])
-    best, findings = multistart.choose(optima)
-    return _promoted(problem, searcher, best), findings
+    # 4. Carry each over to the real objective, and choose there.
+    return multistart.choose([_promoted(problem, searcher, optimum) for optimum in optima])
 
 
 def _promoted(problem: Problem, searcher: Searcher, optimum: LocalOptimum) -> LocalOptimum:

@@ -29,7 +29,8 @@ def guess_structural_coefs(fits: LeastSquares, index: Floats, residual: Floats) 
             fits.working[positions] = _BLIND_GUESS
             continue
         fits.working[positions] = slopes = _slopes(fits, j, sources, stand_in, unobserved[sources])
-        moved = slopes @ stand_in[sources]
+        removed = [fits.sample.centres[i] - fits.sample.source_mean(j, i) for i in sources]
+        moved = slopes @ stand_in[sources] - slopes @ removed
         error = (residual[j] - moved - fits.add_to_index(j, -moved, rows)) * rows
         fits.set_sd(j, fits.sd[j] * fits.rms(error, rows) / max(fits.rms(residual[j], rows), _TINY))
         residual[j] = 0.0 if unobserved[sources].any() else error

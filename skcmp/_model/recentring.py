@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def recentre(
         *_slope_shifts(system, sample),
     ]
     shifts = [shift for shift in found if not constrained[shift.changed].any()]
-    return Shifts(shifts), _centred(sample, shifts)
+    return Shifts(shifts), _centred(system, sample, shifts)
 
 
 def check_representable(shifts: Shifts, layout: Layout, centred: Floats) -> None:
@@ -52,7 +53,7 @@ def check_representable(shifts: Shifts, layout: Layout, centred: Floats) -> None
             )
 
 
-def _centred(sample: Sample, shifts: list[Shift]) -> Sample:
+def _centred(system: System, sample: Sample, shifts: list[Shift]) -> Sample:
     outcomes, predictors = list(sample.outcomes), list(sample.predictors)
     effects = list(sample.effects)
     for shift in shifts:
@@ -62,12 +63,17 @@ def _centred(sample: Sample, shifts: list[Shift]) -> Sample:
             case ScaleShift(equation=k, means=means):
                 outcomes[k] = replace(outcomes[k], scale=outcomes[k].scale - means[:, None])
             case OriginShift(dimension=j, means=means):
-                predictors[j] = replace(predictors[j], means=predictors[j].means - means)
+                of_terms, of_sources = np.split(means, [len(predictors[j].means)])
+                sources = frozenset(compress(system.predictors[j].structural_coefs, of_sources))
+                left = predictors[j].means - of_terms
+                predictors[j] = replace(predictors[j], means=left, centred_sources=sources)
     return sample.with_data(outcomes=outcomes, predictors=predictors, effects=effects)
 
 
 def _far_means(values: Floats, weights: Floats | None = None, far: float = _FAR) -> Floats:
     """The means along the last axis that call for centring, and 0 for the others."""
+    if not values.size:
+        return np.zeros(values.shape[:-1])
     mean, sd = np.average(values, axis=-1, weights=weights), values.std(axis=-1)
     return np.where((np.abs(mean) > far * sd) & (sd > _CONSTANT * np.abs(mean)), mean, 0.0)
 
@@ -137,19 +143,28 @@ def _slope_shifts(system: System, sample: Sample) -> Iterator[SlopeShift]:
 
 
 def _origin_shifts(system: System, sample: Sample) -> Iterator[OriginShift]:
-    for j, (predictor, data) in enumerate(zip(system.predictors, sample.predictors, strict=True)):
-        if predictor.intercept >= 0 or not len(data.means):
+    for j, predictor in enumerate(system.predictors):
+        if predictor.intercept >= 0:
             continue
         rivals = _rivals_intercepts(system, j)
         if rivals is None and not (_users(system, j) and _floats(system, sample, j)):
             continue
-        means = _far_means(data.design[1:] + data.means[:, None])
+        slopes, means = _far_regressors(system, sample, j)
         if not means.any():
             continue
         if rivals is not None:
-            yield OriginShift(j, predictor.slopes, means, [], [rivals], [])
-        elif (shift := _through_users(system, sample, j, means)) is not None:
+            yield OriginShift(j, slopes, means, [], [rivals], [])
+        elif (shift := _through_users(system, sample, j, slopes, means)) is not None:
             yield shift
+
+
+def _far_regressors(system: System, sample: Sample, j: int) -> tuple[Integers, Floats]:
+    """The coefficients of j's terms and then of its latent() terms, and their far means."""
+    predictor, data = system.predictors[j], sample.predictors[j]
+    sources = [sample.outcomes[system.predictors[i].owner] for i in predictor.structural_coefs]
+    centres = [source.centre * (abs(source.centre) > _FAR * source.spread) for source in sources]
+    positions = np.array([*predictor.slopes, *predictor.structural_coefs.values()], dtype=np.intp)
+    return positions, np.append(_far_means(data.design[1:] + data.means[:, None]), centres)
 
 
 def _rivals_intercepts(system: System, j: int) -> Integers | None:
@@ -168,7 +183,9 @@ def _floats(system: System, sample: Sample, j: int) -> bool:
     return predictor.intercept < 0 and unanchored and data.truncation is None
 
 
-def _through_users(system: System, sample: Sample, j: int, means: Floats) -> OriginShift | None:
+def _through_users(
+    system: System, sample: Sample, j: int, slopes: Integers, means: Floats
+) -> OriginShift | None:
     """Follow a move of j's origin through the equations that it enters; None if one of them has
     nothing to take it up."""
     moving, among, intercepts = [j], [], []
@@ -183,4 +200,4 @@ def _through_users(system: System, sample: Sample, j: int, means: Floats) -> Ori
                 moving.append(user)
             among.append((moving.index(user), source, position))
     followers = [system.components[system.predictors[i].owner].locations for i in moving]
-    return OriginShift(j, system.predictors[j].slopes, means, among, followers, intercepts)
+    return OriginShift(j, slopes, means, among, followers, intercepts)

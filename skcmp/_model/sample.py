@@ -58,7 +58,8 @@ class PredictorData:
     """A latent variable's design, (1 + terms, rows), centred by `means` after the row of ones.
 
     Terms that are all but collinear, such as powers of a year, reach the likelihood `whitened`,
-    and its parameters for them are ``mixing @ slopes``.
+    and its parameters for them are ``mixing @ slopes``. It reads the latent variables in
+    `centred_sources` less their means.
     """
 
     rows: Subset
@@ -67,6 +68,7 @@ class PredictorData:
     offset: Floats | None
     whitened: Floats | None = None
     mixing: Floats | None = None
+    centred_sources: frozenset[int] = frozenset()
 
     @property
     def likelihood_design(self) -> Floats:
@@ -139,6 +141,10 @@ class Sample:
             for codes, by_group in zip(self.grouping.codes, self.grouping.weights, strict=True):
                 weights = weights * by_group[codes]
         return weights
+
+    def source_mean(self, j: int, source: int) -> float:
+        """About the mean of a latent variable, as the predictor of another, j, reads it."""
+        return 0.0 if source in self.predictors[j].centred_sources else float(self.centres[source])
 
     def with_data(self, **lists: list[Any]) -> Sample:
         """The same rows with other `outcomes`, `predictors` or `effects`."""
@@ -219,7 +225,7 @@ class Sample:
         for j, (predictor, data) in enumerate(zip(system.predictors, self.predictors, strict=True)):
             matrix[size + j, predictor.positions] = np.append(1.0, data.means)
             for source, position in (predictor.structural_coefs | predictor.absorbed).items():
-                matrix[size + j, position] = self.centres[source]
+                matrix[size + j, position] = self.source_mean(j, source)
             if data.mixing is not None:
                 matrix[np.ix_(predictor.slopes, predictor.slopes)] = data.mixing
         sources = {j for predictor in system.predictors for j in predictor.structural_coefs}

@@ -127,7 +127,7 @@ class Whitening:
             drift[predictor.slopes] = whitened.means @ steps
             for source, position in predictor.structural_coefs.items():
                 matrix[position, position] = units[j] / spreads[source]
-                drift[position] = matrix[position, position] * sample.centres[source]
+                drift[position] = matrix[position, position] * sample.source_mean(j, source)
             locations = system.components[predictor.owner].locations
             matrix[locations, locations] = units[j]
             if predictor.intercept >= 0:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,11 @@ class Chart:
     """A map from u to z, of the same size. Without pieces it is the identity."""
 
     pieces: tuple[Piece, ...] = ()
+
+    def with_floor(self, floor: float) -> Chart:
+        """The same chart, but reaching to another least margin."""
+        pieces = (piece._replace(patch=replace(piece.patch, floor=floor)) for piece in self.pieces)
+        return Chart(tuple(pieces))
 
     def z(self, u: Floats) -> Floats:
         z = u.copy()

@@ -13,9 +13,9 @@ docs/mathematics.md; the idea is that of Pinheiro and Bates (1996) and Burer and
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -26,20 +26,27 @@ from skcmp._common import Floats, Integers
 _NO_PIVOT = 1e-15
 
 
-class Patch(Protocol):
-    """Free coordinates u, (q,), for the q parameters at `positions`, on their natural scale."""
+@dataclass(frozen=True, eq=False)
+class Patch(ABC):
+    """Free coordinates u, (q,), for the q parameters at `positions`, on their natural scale. They
+    describe `size` variables, with no margin below `floor`."""
 
-    @property
-    def positions(self) -> Integers: ...
+    positions: Integers
+    size: int
+    floor: float
 
+    @abstractmethod
     def values(self, u: Floats) -> Floats: ...
 
+    @abstractmethod
     def jacobian(self, u: Floats) -> Floats:
         """Shape (values, coordinates)."""
 
+    @abstractmethod
     def curvature(self, u: Floats, gradient: Floats) -> Floats:
         """The Hessian of ``gradient @ values(u)``."""
 
+    @abstractmethod
     def locate(self, values: Floats, margin: float) -> Floats:
         """The coordinates of these values, moved in until they are `margin` off the boundary."""
 
@@ -86,13 +93,9 @@ class UnitRows:
 
 
 @dataclass(frozen=True, eq=False)
-class CholeskyPatch:
+class CholeskyPatch(Patch):
     """For m variables with a parameter for each pair. L is lower triangular, and u fills the
     entries below its diagonal, row by row; `positions` are those of the same entries of R."""
-
-    positions: Integers
-    size: int
-    floor: float
 
     @classmethod
     def around(cls, correlation: Floats, positions: Integers, floor: float) -> CholeskyPatch:
