@@ -14,7 +14,7 @@ import json
 import time
 import warnings
 from collections import Counter
-from dataclasses import asdict, dataclass, field, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from pathlib import Path
 
 import numpy as np
@@ -396,7 +396,7 @@ def run_trial(seed: int, kind: str = "plain") -> Trial:
 def plain_value(value: object) -> object:
     """What JSON can hold of a value that it does not know."""
     if is_dataclass(value):
-        return asdict(value)
+        return vars(value)
     if isinstance(value, pd.DataFrame):
         return value.to_dict("records")
     if isinstance(value, set):

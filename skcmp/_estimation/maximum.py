@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -69,7 +69,8 @@ def conclude(
     assert point.information is not None
     suspect = is_suspect(objective, point)
     flat = flat_directions(objective, point) if suspect else np.zeros((len(point.u), 0))
-    inverse = inverse_across(point.information, flat)
+    smoother = _smoother_information(optimum)
+    inverse = inverse_across(point.information if smoother is None else smoother, flat)
     if not search.converged:
         findings = [*findings, _not_converged(optimum, searcher.max_iter)]
     may_be_separated = (suspect or problem.options.tol > _LOOSE_TOL) and not problem.options.alpha
@@ -87,6 +88,25 @@ def conclude(
         findings,
         searcher.record.summary(search.stop, optimum.lineage),
     )
+
+
+def _smoother_information(optimum: LocalOptimum) -> Floats | None:
+    """For a simulated maximum at the boundary, the Hessian a little inside it.
+
+    At the boundary itself it rests on the few draws that pass near a bound, and moves standard
+    errors by 30% from seed to seed. With the same u at a wider floor, and the simulation planned
+    there, they stay within a few percent of those from thirty times the draws.
+    """
+    objective, point, chart = optimum.objective, optimum.point, optimum.objective.parameters.chart
+    simulated = objective.likelihood.simulates_boxes(objective.accuracy)
+    if not (simulated and chart.pieces and point.curvature == "hessian" and optimum.at_boundary):
+        return None
+    objective.record.begin("curvature inside the boundary")
+    parameters = objective.parameters.with_chart(chart.with_floor(SETTINGS.smooth_floor))
+    accuracy = replace(objective.accuracy, anchor=None)
+    inside = replace(objective, parameters=parameters, accuracy=accuracy).at(point.u, "hessian")
+    objective.record.end(0, inside.log_likelihood, "taken" if inside.valid else "undefined")
+    return inside.information if inside.valid else None
 
 
 def inverse_across(information: Floats, flat: Floats) -> Floats:

@@ -39,8 +39,6 @@ class Multistart:
 
     def from_separate_fits(self, first: LocalOptimum) -> Iterator[LocalOptimum]:
         """After a bad ending, or if coefficients of latent() were guessed, start without them."""
-        if __import__("os").environ.get("NORESTART"):
-            return
         if not first.settled or self.layout.of_kind("link").any():
             yield from self._other_maximum("restart", self.problem.separate, first)
 

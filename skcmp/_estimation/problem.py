@@ -108,7 +108,7 @@ class Problem:
         """A cheap likeness of the objective, on fewer rows or draws; or the objective itself."""
         objective, likelihood = self.objective, self.objective.likelihood
         if likelihood.approximates_effects() or likelihood.simulates(objective.accuracy):
-            boundary = replace(objective.boundary, floor=SETTINGS.pilot_floor)
+            boundary = replace(objective.boundary, floor=SETTINGS.smooth_floor)
             objective = replace(objective, accuracy=coarse(objective.accuracy), boundary=boundary)
         if self.pilot_share == 1:
             return objective

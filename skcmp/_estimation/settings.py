@@ -17,8 +17,9 @@ class SearchSettings:
     floor: float = 1e-4
     #: The same where boxes are simulated: nearer to 0, a gradient rests on very few draws.
     simulated_floor: float = 1e-3
-    #: The same for the pilot, whose few draws or points would find only noise any nearer.
-    pilot_floor: float = float(__import__("os").environ.get("PF", 2e-2))
+    #: From this margin on, a simulated likelihood is smooth. The pilot, with its few draws or
+    #: points, goes no nearer; and the Hessian for standard errors is taken no nearer.
+    smooth_floor: float = 1e-2
     #: A point is *at* the boundary within this multiple of the floor.
     at_boundary: float = 1.5
     #: A point is *near* the boundary below this margin, where |rho| would be above 0.9.

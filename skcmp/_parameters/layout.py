@@ -7,7 +7,6 @@ parameter is its logarithm, and a correlation its inverse hyperbolic tangent.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -91,13 +90,3 @@ class Layout:
         """The derivative of each natural value by its working one."""
         slopes = np.where(self.of_kind(*POSITIVE), natural, 1.0)
         return np.where(self.of_kind(*CORRELATIONS), 1 - natural**2, slopes)
-
-
-if TYPE_CHECKING:
-    from skcmp._parameters.covariance import CovarianceStructure as Covariance  # noqa: F401
-
-
-def __getattr__(name: str) -> type:
-    if name != "Covariance":
-        raise AttributeError(name)
-    return object

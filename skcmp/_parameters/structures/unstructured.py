@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -57,7 +56,7 @@ class Unstructured(CovarianceStructure):
     def patches(self, natural: Values, floor: float) -> list[Patch]:
         """A Cholesky factor for each set of variables that are all correlated with each other and
         with no other. Where no set has more than two, atanh rho is as good."""
-        if not any(len(members) > 2 - int(os.environ.get("PAIRS", 0)) for members in self._cliques):
+        if not any(len(members) > 2 for members in self._cliques):
             return []
         correlation = self.correlation(natural)
         positions = self.assemble(self.correlation_positions)
