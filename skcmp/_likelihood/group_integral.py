@@ -23,8 +23,10 @@ from skcmp._likelihood.rows import planned
 
 #: In posterior sds. The last Newton step is still taken, which leaves about the square of this.
 _MODE_TOLERANCE = 1e-2
-#: Newton's method that has not settled after the first count is going round, and halves its steps.
-_FULL_MODE_STEPS, _MOST_MODE_STEPS = 12, 60
+#: Under a log link, Newton's method comes down from too high a mean by a factor of e at each step.
+_MOST_MODE_STEPS = 100
+#: A step that lowers a group's log posterior by more than rounding is cut to this share.
+_ROUNDING, _BACKTRACK = 1e-9, 0.3
 
 
 class Integral(NamedTuple):
@@ -65,28 +67,43 @@ class GroupedModel:
         ]
 
     def find_posteriors(self, modes: list[Floats]) -> list[Posterior]:
-        """Newton's method for the posterior modes, from these."""
-        for count in range(_MOST_MODE_STEPS):
-            posteriors, length = self.step(modes)
-            if not length > _MODE_TOLERANCE:
+        """Newton's method for the posterior modes, from these.
+
+        Each top-level group goes back along a step that lowered its posterior, as one does that
+        overshoots an exponential mean, or that starts in a tail which is not concave.
+        """
+        posteriors, length, heights = self.step(modes)
+        modes, targets = list(modes), [posterior.mode for posterior in posteriors]
+        for _ in range(_MOST_MODE_STEPS if length > _MODE_TOLERANCE else 0):
+            posteriors, length, reached = self.step(targets)
+            rose = reached >= heights - _ROUNDING * (1 + np.abs(heights))
+            if rose.all() and not length > _MODE_TOLERANCE:
                 break
-            share = 1.0 if count < _FULL_MODE_STEPS else 0.5
-            modes = [
-                old + share * (new.mode - old) for old, new in zip(modes, posteriors, strict=True)
-            ]
+            heights = np.where(rose, reached, heights)
+            for depth, level in enumerate(self.levels):
+                rose = rose[level.parent] if depth else rose
+                shorter = modes[depth] + _BACKTRACK * (targets[depth] - modes[depth])
+                modes[depth] = np.where(rose[:, None], targets[depth], modes[depth])
+                targets[depth] = np.where(rose[:, None], posteriors[depth].mode, shorter)
         return posteriors
 
-    def step(self, modes: list[Floats]) -> tuple[list[Posterior], float]:
-        """One Newton step from `modes`, and the longest move in posterior sds."""
+    def step(self, modes: list[Floats]) -> tuple[list[Posterior], float, Floats]:
+        """One Newton step from `modes`; the longest move in posterior sds; and the top groups' log
+        posteriors at `modes`, but for a constant."""
         at_modes = paths(self.levels, modes).T
         size, n_groups = at_modes.shape
         score, information = np.zeros((n_groups, size)), np.zeros((n_groups, size, size))
+        heights = np.zeros(n_groups)
         for rows in self.rows:
             if len(rows.moved):
-                slope, curvature = rows.derivatives_by_path(at_modes)
+                value, slope, curvature = rows.derivatives_by_path(at_modes)
+                heights[rows.present] += rows.sum_by_group(value)
                 score[rows.present] += rows.sum_by_group(slope).T
                 information[rows.present] -= rows.sum_by_group(curvature).T
-        return newton_step(self.levels, modes, score, information)
+        for depth in reversed(range(len(modes))):
+            heights -= 0.5 * (modes[depth] ** 2).sum(axis=1)
+            heights = self.sum_by_parent(heights, depth) if depth else heights
+        return *newton_step(self.levels, modes, score, information), heights
 
     def integrate(self, rules: Sequence[LevelRule], order: int) -> Integral:
         """Sum over the nodes, from the lowest level up."""

@@ -51,22 +51,23 @@ class GroupedRows:
         """Weighted sums along the last axis, for the groups that are `present`."""
         return np.add.reduceat(self.block.weighted(values), self._starts, axis=-1)
 
-    def derivatives_by_path(self, paths: Floats) -> tuple[Floats, Floats]:
-        """At the groups' `paths` (Q, G), the rows' slopes (Q, n) and curvatures (Q, Q, n) in u."""
+    def derivatives_by_path(self, paths: Floats) -> tuple[Floats, Floats, Floats]:
+        """At the groups' `paths` (Q, G), the rows' log likelihoods (n,), and their slopes (Q, n)
+        and curvatures (Q, Q, n) in u."""
         inputs, loading = self.inputs.copy(), self.loading
         inputs[self.moved] += (loading * paths.take(self.groups, axis=1)).sum(axis=1)
 
-        def slope_at(values: Floats) -> Floats:
-            by_input = evaluate_rows(self.block, values, self.shared, self.rule, 1)[1]
-            return np.einsum("dqn,dn->qn", loading, by_input[self.moved])
+        def at(values: Floats) -> tuple[Floats, Floats]:
+            value, by_input = evaluate_rows(self.block, values, self.shared, self.rule, 1)
+            return value, np.einsum("dqn,dn->qn", loading, by_input[self.moved])
 
-        slope = slope_at(inputs)
+        value, slope = at(inputs)
         curvature = np.zeros((len(slope), *slope.shape))
         for index, by_path in zip(self.moved, loading, strict=True):
             stepped, step = inputs.copy(), _CURVATURE_STEP * self.units[index]
             stepped[index] += step
-            curvature += by_path[:, None] * ((slope_at(stepped) - slope) / step)
-        return slope, curvature
+            curvature += by_path[:, None] * ((at(stepped)[1] - slope) / step)
+        return value, slope, curvature
 
     def at_nodes(
         self, nodes: Nodes, order: int, move: tuple[int, Floats] | None = None

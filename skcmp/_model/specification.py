@@ -10,7 +10,7 @@ from skcmp._common import check_limit, listing, nearest
 from skcmp._data.condition import Condition
 from skcmp._data.expression import Expression
 from skcmp._data.table import Table
-from skcmp._model.dependence import Dependence, reachable
+from skcmp._model.dependence import Dependence
 from skcmp.equations._equation import Equation
 
 #: From the text of a `where`, the data, and who is asking.
@@ -173,7 +173,3 @@ def _without_cycles(graph: Dependence, k: int) -> Specification:
             sides = tuple(side.as_latent(column, name) for side in reader.right_sides)
             reader = replace(reader, right_sides=sides)
     return reader
-
-
-def latent_closure(index: int, specifications: Sequence[Specification]) -> set[int]:
-    return reachable([index], lambda k: specifications[k].refers_to)

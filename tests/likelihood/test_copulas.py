@@ -19,6 +19,7 @@ from support.families import (
     Poisson,
     StudentT,
     Weibull,
+    distribution,
     error_bounds,
     outcome,
     selected_sample,
@@ -105,6 +106,21 @@ def test_a_random_intercept_moves_the_linear_predictor(kind):
         return logsumexp(rows.reshape(len(nodes), 60, 5).sum(axis=2) + log_weights[:, None], 0)
 
     assert_is_the_likelihood(model, frame, function, tolerance=1e-4)
+
+
+def test_groups_whose_means_differ_a_thousandfold():
+    """Newton's first step toward such a group's effect overshoots the exponential by far."""
+    generator, group = np.random.default_rng(2), np.arange(120) // 4
+    x, error = generator.standard_normal((2, 120))
+    y = outcome(Gamma, {"shape.y": 10}, 0.5 * x + 3 * generator.standard_normal(30)[group], error)
+    model = GeneralCMP([Gamma("y ~ x", random={"g": "1"})])
+    p = model.fit(pd.DataFrame({"x": x, "g": group, "y": y})).params_
+    nodes = np.linspace(-5, 5, 801)[:, None]
+    shifted = index(p, "y", {"x": x}) + p["sd.g.y.Intercept"] * nodes
+    by_group = distribution(Gamma, p, shifted).logpdf(y).reshape(-1, 30, 4).sum(axis=2)
+    expected = logsumexp(by_group - nodes**2 / 2 - logsumexp(-(nodes**2) / 2), axis=0).sum()
+    assert model.converged_
+    assert model.log_likelihood_ == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize("kind", [NegativeBinomial, StudentT])
