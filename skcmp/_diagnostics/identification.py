@@ -167,9 +167,8 @@ class Identification:
         system = self.system
         if not system.components[k].family.is_choice:
             return
-        base, *others = (
-            frozenset(system.predictors[j].design.names) for j in system.components[k].dimensions
-        )
+        designs = (system.predictors[j].design for j in system.components[k].dimensions)
+        base, *others = sorted((frozenset(design.names) for design in designs), key=len)
         alike = not base and len(set(others)) == 1
         estimated = self.roles.free[system.correlations_between(k, k)].any()
         if alike and estimated and not self._restricted(k):

@@ -62,7 +62,7 @@ class LeastSquares:
 
     def _independent_utilities(self, k: int, component: Component) -> None:
         """Differences from the base's error then have variance 2 and correlation 1/2."""
-        if component.family.dimensions[0].sd == 0:
+        if component.family.base.sd == 0:
             for j in component.dimensions:
                 self.set_sd(j, np.sqrt(2))
             self.working[self.system.correlations_between(k, k)] = np.arctanh(0.5)

@@ -10,6 +10,7 @@ import numpy as np
 from skcmp._common import Floats, Integers
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
+from skcmp._model.whitening import pooled_sds
 from skcmp._parameters.covariance import CovarianceStructure
 from skcmp._parameters.layout import Layout
 
@@ -102,6 +103,8 @@ def _sd_ratios(system: System, sample: Sample) -> Floats:
         ratios[predictor.slopes] = _sd(data.design[1:], weights[data.rows.mask]) / spread
         for source, position in predictor.structural_coefs.items():
             ratios[position] = spreads[system.predictors[source].owner] / spread
+    for position, sd in pooled_sds(system, sample).items():
+        ratios[position] = sd
     return ratios * system.layout.of_kind("slope", "link")
 
 

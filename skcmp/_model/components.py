@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Integers, Mask, check_limit, listing, nearest
+from skcmp._data.column import Column
 from skcmp._data.design import Design, learn_design
 from skcmp._data.expression import Expression
 from skcmp._data.table import Table
@@ -79,8 +80,12 @@ def assemble_components(
     predictors: list[LinearPredictor] = []
     for k, (specification, equation) in enumerate(zip(graph.specifications, learned, strict=True)):
         first = len(predictors)
+        shared = (
+            f"{specification.name}.{name}" for _, name in equation.family.dimensions[0].shared
+        )
+        layout.add(shared, "slope", specification.name)
         for dimension, design in zip(equation.family.dimensions, equation.designs, strict=True):
-            predictors.append(_predictor(k, dimension.name, design, names, layout))
+            predictors.append(_predictor(k, specification.name, dimension, design, names, layout))
         dimensions = np.arange(first, len(predictors))
         components.append(_component(specification, equation, dimensions, layout))
     return components, _with_absorbed_regressors(graph, components, predictors)
@@ -105,9 +110,13 @@ def _learn_family(
 
 
 def right_side_of(specification: Specification, dimension: Dimension) -> Expression:
-    """The base of a choice that has one formula gets no regressors."""
-    written = {expression.text: expression for expression in specification.right_sides}
-    return written.get(dimension.right_side) or Expression("1", "1", (), ())
+    """The rows that are used settle the base of a choice that has one formula, so its right
+    side may not have been written. It has just the `shared` columns."""
+    for expression in specification.right_sides:
+        if expression.text == dimension.right_side:
+            return expression
+    columns = {column: Column(column, np.empty(0)) for column, _ in dimension.shared}
+    return Expression.parse(dimension.right_side, Table(columns, 0), dimension.name)
 
 
 def _design(specification: Specification, dimension: Dimension, table: Table) -> Design:
@@ -125,9 +134,15 @@ def _levels(column: str, table: Table) -> np.ndarray:
 
 
 def _predictor(
-    owner: int, name: str, design: Design, names: list[str], layout: Layout
+    owner: int,
+    equation: str,
+    dimension: Dimension,
+    design: Design,
+    names: list[str],
+    layout: Layout,
 ) -> LinearPredictor:
-    """The latent variable `name`, which is one of `names`, with its coefficients in `layout`."""
+    """A latent variable, which is one of `names`, with its coefficients in `layout`."""
+    name, shared = dimension.name, _shared_terms(dimension, design)
     if names.count(name) > 1:
         raise ValueError(f"Several equations or alternatives are called {name!r}. Rename one.")
 
@@ -143,8 +158,10 @@ def _predictor(
             )
         structural_coefs[names.index(referent)] = add(f".latent({referent})", "link")
     slopes = []
-    for term in design.terms:
-        if design.split:
+    for place, term in enumerate(design.terms):
+        if place in shared:
+            slopes.append(layout.spellings[f"{equation}.{shared[place]}"])
+        elif design.split:
             slopes.append(add(term.name, "intercept" if term.is_intercept else "slope"))
         else:
             shown = "`Intercept`" if term.name == "Intercept" else term.name
@@ -152,6 +169,20 @@ def _predictor(
     return LinearPredictor(
         name, owner, design, intercept, np.array(slopes, dtype=np.intp), structural_coefs
     )
+
+
+def _shared_terms(dimension: Dimension, design: Design) -> dict[int, str]:
+    """The names of the coefficients that other alternatives have too, by place among the terms."""
+    places = {}
+    for column, name in dimension.shared:
+        place = design.plain_term(column)
+        if place is None or place in places:
+            raise ValueError(
+                f"The column {column!r} of varying[{name!r}] must hold numbers, and enter "
+                f"{dimension.name!r} in no other way."
+            )
+        places[place] = name
+    return places
 
 
 def _component(

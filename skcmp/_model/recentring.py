@@ -112,7 +112,8 @@ def _index_powers(system: System, k: int) -> Floats:
     powers[component.locations] = 1.0
     for j in component.dimensions:
         predictor = system.predictors[j]
-        powers[[*predictor.positions, *predictor.structural_coefs.values()]] += 1.0
+        powers[predictor.positions] = 1.0
+        powers[list(predictor.structural_coefs.values())] += 1.0
         powers[[position for _, position in _users(system, j)]] -= 1.0
         for level in system.levels:
             powers[level.covariance.sd_parameters(level.moving(j))] = 1.0

@@ -73,8 +73,7 @@ def _required(graph: Dependence, k: int, table: Table, rows: Mask) -> Iterator[t
     yield from ((column, rows) for column in graph.specifications[k].equation._availability)
     for i in sorted(graph.latent_closure(k)):
         member = graph.specifications[i]
-        sides = zip(member.right_sides, member.equation._right_sides, strict=True)
-        for expression, (_, available) in sides:
+        for expression, available in zip(member.right_sides, member.availability, strict=True):
             needed = rows
             if available is not None and i == k:
                 needed = rows & ~table[available].missing

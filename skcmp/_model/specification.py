@@ -21,14 +21,15 @@ ConditionLearner: TypeAlias = Callable[[str, Table, str], Condition]
 class Specification:
     """An equation with its expressions parsed.
 
-    `right_sides` go with ``equation._right_sides``; `refers_to` are the equations that they name
-    in ``latent()``.
+    Each of the `right_sides` is needed on the rows where its column in `availability` is 1, or on
+    all if that is None. `refers_to` are the equations that they name in ``latent()``.
     """
 
     equation: Equation
     name: str
     outcomes: tuple[str, ...]
     right_sides: tuple[Expression, ...]
+    availability: tuple[str | None, ...]
     where: Condition | None
     scale: Expression | None
     random: dict[str, Expression]
@@ -94,14 +95,15 @@ def _parse(
             raise ValueError(f"{user} has latent() in {text!r}; only a formula's right side can.")
         return expression
 
+    where = Condition.learn(equation.where, table, user) if equation.where else None
+    sides = equation._right_sides_in(table, where)
     specification = Specification(
         equation,
         equation._name,
         equation._outcomes,
-        tuple(
-            Expression.parse(text, table, user, ignore_unknown) for text, _ in equation._right_sides
-        ),
-        learn_condition(equation.where, table, user) if equation.where else None,
+        tuple(Expression.parse(text, table, user, ignore_unknown) for text, _ in sides),
+        tuple(available for _, available in sides),
+        where,
         without_latent(equation.scale) if equation.scale else None,
         {level: without_latent(text) for level, text in (equation.random or {}).items()},
     )

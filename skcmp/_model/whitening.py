@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -64,6 +65,48 @@ def whiten(
     return Whitened(matrix, kept, means, columns.sd, aliases / size[:, None], mixing)
 
 
+def pooled_sds(system: System, sample: Sample) -> dict[int, float]:
+    """For each slope that several alternatives share, the root mean variance of its columns."""
+    counts = np.bincount(np.concatenate([predictor.slopes for predictor in system.predictors]))
+    variances = dict.fromkeys(np.flatnonzero(counts > 1).tolist(), 0.0)
+    for predictor, data in zip(system.predictors, sample.predictors, strict=True):
+        for term in np.flatnonzero(counts[predictor.slopes] > 1):
+            weights, position = sample.total_weights[data.rows.mask], predictor.slopes[term]
+            variance = np.cov(data.design[1 + term], aweights=weights, bias=True)
+            variances[position] += variance / counts[position]
+    return {position: float(np.sqrt(variance)) for position, variance in variances.items()}
+
+
+def _whiten_predictor(
+    system: System,
+    sample: Sample,
+    j: int,
+    protected: Mask,
+    ridge: float,
+    shared_sds: dict[int, float],
+) -> Whitened:
+    """A shared slope is not this design's to mix with others, or to drop: it is only scaled."""
+    predictor, data = system.predictors[j], sample.predictors[j]
+    sd = np.array([shared_sds.get(position, np.nan) for position in predictor.slopes.tolist()])
+    alone = np.isnan(sd)
+    part = whiten(
+        data.design[1:] if alone.all() else data.design[1:][alone],
+        data.means[alone],
+        sample.weights_on(data.rows.mask),
+        system.has_constant(j),
+        protected[predictor.slopes[alone]],
+        ridge,
+        list(compress(predictor.design.terms, alone)),
+    )
+    if alone.all():
+        return part
+    sd[alone] = part.sd
+    matrix, aliases = np.diag(1 / np.where(sd > 0, sd, 1.0)), np.zeros((len(sd), len(sd)))
+    kept, block = ~alone, np.ix_(alone, alone)
+    matrix[block], aliases[block], kept[alone] = part.matrix, part.aliases, part.kept
+    return Whitened(matrix, kept, data.means, sd, aliases, None)
+
+
 @dataclass(frozen=True, eq=False)
 class Whitening:
     """Every latent variable's design, and every equation's scale design where it has one."""
@@ -75,18 +118,9 @@ class Whitening:
     @classmethod
     def of(cls, system: System, sample: Sample, protected: Mask, ridge: float) -> Whitening:
         predictors, scales, dropped = [], {}, np.zeros(len(system.layout), dtype=bool)
-        for j, (predictor, data) in enumerate(
-            zip(system.predictors, sample.predictors, strict=True)
-        ):
-            whitened = whiten(
-                data.design[1:],
-                data.means,
-                sample.weights_on(data.rows.mask),
-                system.has_constant(j),
-                protected[predictor.slopes],
-                ridge,
-                predictor.design.terms,
-            )
+        shared_sds = pooled_sds(system, sample)
+        for j, predictor in enumerate(system.predictors):
+            whitened = _whiten_predictor(system, sample, j, protected, ridge, shared_sds)
             predictors.append(whitened)
             dropped[predictor.slopes] = ~whitened.kept
         for k, component in enumerate(system.components):

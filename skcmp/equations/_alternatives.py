@@ -144,8 +144,9 @@ class AlternativesEquation(Equation):
         names: Sequence[str],
         right_sides: Sequence[str],
         iia: bool = False,
+        base: int = 0,
     ) -> tuple[Dimension, ...]:
-        """cmp's normalisation: the first alternative is the base, and the second sets the scale."""
+        """cmp's normalisation: the base has no error, and the first other sets the scale."""
         available = self.available or {}
         if unknown := [label for label in available if label not in labels.tolist()]:
             raise ValueError(
@@ -153,15 +154,18 @@ class AlternativesEquation(Equation):
                 f"alternatives are {listing(labels)}."
             )
         fixed = [1.0, 1.0] if self.structural else [0.0, np.sqrt(2.0)]
-        sds = [1.0] * len(names) if iia else [*fixed, *[None] * (len(names) - 2)]
+        sds: list[float | None] = (
+            [1.0] * len(names) if iia else [*fixed, *[None] * (len(names) - 2)]
+        )
+        sds.insert(base, sds.pop(0))
         return tuple(
             Dimension(
                 names[j],
                 right_sides[j],
                 sds[j],
-                constant=j > 0,
-                correlated=j > 0,
-                random=j > 0,
+                constant=j != base,
+                correlated=j != base,
+                random=j != base,
                 available=available.get(label),
             )
             for j, label in enumerate(labels.tolist())

@@ -12,6 +12,7 @@ import numpy as np
 
 from skcmp._common import Mask, check_choice, is_number
 from skcmp._data.column import Column
+from skcmp._data.condition import Condition
 from skcmp._data.expression import split_formula
 from skcmp._data.table import Table
 from skcmp.equations._family import Dimension, Family, Limit
@@ -186,6 +187,12 @@ class Equation(ABC):
     def _right_sides(self) -> list[tuple[str, str | None]]:
         """Each right side, with the column that says on which rows it is needed, if not all."""
         return [(split_formula(self.formula)[1], None)]
+
+    def _right_sides_in(
+        self, table: Table, where: Condition | None
+    ) -> list[tuple[str, str | None]]:
+        """As `_right_sides`, for a type whose formulas depend on the labels in the data."""
+        return self._right_sides
 
     @property
     def _alternatives(self) -> tuple[str, ...]:

@@ -98,6 +98,7 @@ class Dimension:
     correlated : whether its error may be correlated with others.
     random : whether the equation's random effects move it.
     available : a column that is 1 on the rows where it exists, for an alternative.
+    shared : (column, name) for each term whose coefficient the whole equation shares by that name.
     """
 
     name: str
@@ -107,6 +108,7 @@ class Dimension:
     correlated: bool = True
     random: bool = True
     available: str | None = None
+    shared: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -160,6 +162,11 @@ class Family(ABC):
     def parameters(self) -> tuple[Parameter, ...]:
         """Those that the bounds depend on, beside the linear predictor's."""
         return ()
+
+    @property
+    def base(self) -> Dimension:
+        """Of several alternatives, the one that the others are measured from."""
+        return next(dimension for dimension in self.dimensions if not dimension.constant)
 
     @property
     def has_units(self) -> bool:

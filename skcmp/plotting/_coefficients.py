@@ -90,14 +90,15 @@ class CoefficientDisplay(ForestDisplay):
 
 
 def _owners(model: Estimator, equation: Any) -> list[str]:
-    """The latent variables of these equations, which own their coefficients."""
+    """The owners of these equations' coefficients: the latent variables, and the equations."""
     owners = []
     for name in equation if isinstance(equation, list | tuple) else [equation]:
         for variable in model._variables(name):
             for member in variable.members:
-                dimensions = model._model.system.components[member].family.dimensions
-                names = [dimension.name for dimension in dimensions]
+                component = model._model.system.components[member]
+                names = [dimension.name for dimension in component.family.dimensions]
                 owners += names if variable.alternative is None else [names[variable.alternative]]
+                owners.append(component.name)
     return list(dict.fromkeys(owners))
 
 

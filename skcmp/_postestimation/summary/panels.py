@@ -76,7 +76,7 @@ def _detail(component: Component, counts: dict[str, float]) -> str:
     if component.specification.outcomes:
         parts += _row_counts(dict(counts))
     if len(component.dimensions) > 1:
-        parts.append(f"base {component.family.dimensions[0].name}")
+        parts.append(f"base {component.family.base.name}")
     for option in ("left", "right", "offset", "exposure"):
         if (value := getattr(equation, option, None)) is not None:
             noun = f"{option} limit" if option in ("left", "right") else option

@@ -63,7 +63,7 @@ def _slopes(results: Results) -> Iterator[tuple[str, list[str]]]:
         compress(zip(layout.names, layout.owners, strict=True), layout.of_kind("slope", "link"))
     )
     for component in results.system.components:
-        owners = {dimension.name for dimension in component.family.dimensions}
+        owners = {component.name, *(dimension.name for dimension in component.family.dimensions)}
         if names := [name for name, owner in slopes if owner in owners]:
             by_equation[f"Slopes of {component.name} are zero"] = names
     yield "All slopes are zero", [name for name, _ in slopes]
