@@ -111,9 +111,10 @@ class Expansion:
             error = np.abs(first.log_mass - second.log_mass)
             if self.integrand is None:
                 return error
-            # A mean near 0 is measured against the error's standard deviation.
+            # A mean that may cancel to 0 is measured against the error's standard deviation.
             component = self.distribution.system.components[self.integrand.variable.members[0]]
             unit = self.distribution.tape.error_sd(int(component.dimensions[-1]))
+            unit = 0.0 if component.family.least >= 0 else unit
             return np.fmax(error, np.abs(first.mean - second.mean) / (np.abs(second.mean) + unit))
 
 

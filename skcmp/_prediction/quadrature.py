@@ -21,7 +21,7 @@ NODES = (48, 64, 192, 512)
 #: Relative differences between successive rules: enough to stop, and too much for the last.
 SETTLED, UNUSABLE = 1e-6, 1e-3
 #: The nodes for a run of whole numbers; one with up to twice as many is summed term by term.
-NODES_IN_A_RUN = 8
+NODES_IN_A_RUN = 16
 
 #: Standard deviations on either side, beyond which lies a probability of 1e-12.
 _REACH = 7.0

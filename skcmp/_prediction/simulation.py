@@ -28,8 +28,8 @@ from skcmp.equations._family import Marginal, read_limits
 _MOST_ROUNDS, _GROWTH, _DRAWS_IN_A_ROUND = 40, 4, 500_000
 #: A simulation has one version of the data.
 _SCENARIO = Scenario.COUNTERFACTUAL
-#: In place of an equation's position: none applies, or the row has had no draw that counts.
-_NO_EQUATION, _UNSETTLED = -1, -2
+#: In place of an equation's position, where none applies.
+_NO_EQUATION = -1
 
 
 def simulate(model: Model, table: Table, rng: np.random.Generator) -> dict[str, Any]:
@@ -43,20 +43,22 @@ def simulate(model: Model, table: Table, rng: np.random.Generator) -> dict[str, 
     steps = plan_for(system, modelled_among(system, system.modelled), [], {}, table.names).steps
     effects, gaps = _draw_effects(model, table, rng), Gaps(table.n_rows, model.missing)
     pending, pieces = np.arange(table.n_rows), dict[str, list[tuple[Integers, Column]]]()
-    settled = np.full((table.n_rows, len(steps)), _UNSETTLED)
+    n_truncated = sum(is_truncated(system, step) for step in steps)
+    settled = np.zeros(table.n_rows, dtype=bool)
+    truncated_by = np.zeros((table.n_rows, n_truncated), dtype=np.intp)
     for attempt in range(_MOST_ROUNDS):
         rows = np.tile(pending, min(_GROWTH**attempt, max(1, _DRAWS_IN_A_ROUND // len(pending))))
         distribution = LatentDistribution(model, table.take(rows))
         distribution.gaps.share_warnings(gaps)
         draw = _Draw(distribution, steps, effects[:, rows], _draw_errors(model, len(rows), rng))
 
-        seen, first = _first_of_each(rows, draw.sampled & (settled[rows, 0] == _UNSETTLED))
-        settled[seen] = draw.truncated_by[first]
-        agrees = (draw.truncated_by == settled[rows]).all(axis=1)
+        seen, first = _first_of_each(rows, draw.sampled & ~settled[rows])
+        settled[seen], truncated_by[seen] = True, draw.truncated_by[first]
+        agrees = (draw.truncated_by == truncated_by[rows]).all(axis=1)
         done, first = _first_of_each(rows, draw.sampled & draw.within & agrees)
         for column in draw.outcomes():
             pieces.setdefault(column.name, []).append((done, column.take(first)))
-        pending = np.setdiff1d(pending, done)
+        pending = pending[~np.isin(pending, done, kind="table")]
         if not len(pending):
             names = (name for name in system.modelled if name in pieces)
             return {name: _merge(pieces[name], table.n_rows, name).to_pandas() for name in names}
@@ -101,7 +103,7 @@ class _Draw:
     ----------
     sampled : the rows within the truncation limits that no other outcome decides on.
     within : the rows within the others.
-    truncated_by : (rows, steps), the equation whose limits of that second kind apply, if any.
+    truncated_by : (rows, truncated steps), the equation whose limits of that second kind apply.
     """
 
     def __init__(
@@ -115,18 +117,18 @@ class _Draw:
         self.effects, self.errors = effects, errors
         n_rows = distribution.n_rows
         self.region = Region(distribution.tables)
-        self.past_limits: dict[int, Mask] = {}
-        self.equation_of = np.full((n_rows, len(steps)), _NO_EQUATION)
-        for place, step in enumerate(steps):
-            self.region = self.region.with_values(*self._variable(place, step))
+        # For each truncated equation, the rows that it drew, and which of them are within limits.
+        self._limited: dict[int, tuple[Integers, Mask]] = {}
+        for step in steps:
+            self.region = self.region.with_values(*self._variable(step))
 
         self.sampled, self.within = np.ones((2, n_rows), dtype=bool)
-        self.truncated_by = np.full((n_rows, len(steps)), _NO_EQUATION)
-        for place, step in enumerate(steps):
-            if is_truncated(self.system, step):
-                self._truncate(place, step)
+        truncated = [step for step in steps if is_truncated(self.system, step)]
+        self.truncated_by = np.full((n_rows, len(truncated)), _NO_EQUATION)
+        for place, step in enumerate(truncated):
+            self._truncate(place, step)
 
-    def _variable(self, place: int, step: PlanStep) -> list[Column]:
+    def _variable(self, step: PlanStep) -> list[Column]:
         distribution, region, pieces = self.distribution, self.region, []
         applicability.warn_if_extended(distribution, region, step)
         if step.gated:
@@ -134,7 +136,6 @@ class _Draw:
             fill = applicability.values_outside(self.system, step.variable, len(outside))
             pieces.append((outside.positions, fill))
         for part, k in self._regimes(region, step):
-            self.equation_of[part.positions, place] = k
             pieces.append((part.positions, self._equation(k, part)))
         names = self.system.components[step.variable.members[0]].family.columns
         return [
@@ -165,8 +166,7 @@ class _Draw:
         latent = systematic + error
         if (limits := component.specification.equation.truncation) is not None:
             lower, upper = read_limits(limits, table)
-            self.past_limits[k] = np.zeros(self.distribution.n_rows, dtype=bool)
-            self.past_limits[k][region.positions] = (latent[0] <= lower) | (latent[0] >= upper)
+            self._limited[k] = region.positions, (lower < latent[0]) & (latent[0] < upper)
         return family.realise(latent, Marginal(parameters), table)
 
     def _latent(self, dimension: int, region: Region) -> Floats:
@@ -190,13 +190,14 @@ class _Draw:
 
     def _truncate(self, place: int, step: PlanStep) -> None:
         applies = self._applies(step) & ~self.distribution.unknown
-        for k in self.past_limits.keys() & step.variable.members:
-            rows = applies & (self.equation_of[:, place] == k)
+        for k in self._limited.keys() & step.variable.members:
+            rows, inside = self._limited[k]
+            rows, inside = rows[applies[rows]], inside[applies[rows]]
             if step.selectors:
                 self.truncated_by[rows, place] = k
-                self.within &= ~(rows & self.past_limits[k])
+                self.within[rows] &= inside
             else:
-                self.sampled &= ~(rows & self.past_limits[k])
+                self.sampled[rows] &= inside
 
     def _applies(self, step: PlanStep) -> Mask:
         """Where `where` holds; everywhere if `X` cannot tell, or if it reads just the outcome."""
