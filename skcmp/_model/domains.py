@@ -49,11 +49,6 @@ class Domain:
         return tuple(dict.fromkeys(name for part in self.switch for name in part.columns))
 
     @property
-    def is_gate(self) -> bool:
-        """Whether `where` decides between the equation and `fill`, for some reader."""
-        return self.fill is not None and bool(self.readers)
-
-    @property
     def has_value_outside(self) -> bool:
         """Whether the outcome is one value outside, such as 0, and not merely unseen."""
         return self.fill is not None and not all(column.missing[0] for column in self.fill)

@@ -183,7 +183,9 @@ class System:
     @cached_property
     def gate_columns(self) -> tuple[str, ...]:
         """The columns that decide if a modelled regressor has its equation or a fixed value."""
-        gated = (k for k, domain in enumerate(self.domains) if domain.is_gate)
+        fixed = {k for k, domain in enumerate(self.domains) if domain.fill is not None}
+        read = (k for k in fixed if self.domains[k].readers)
+        gated = sorted(reachable(read, lambda k: self.graph.switches(k) & fixed))
         return tuple(dict.fromkeys(c for k in gated for c in self.specifications[k].where_columns))
 
     @property

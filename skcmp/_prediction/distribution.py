@@ -86,8 +86,6 @@ class LatentDistribution:
         other._plans, other._n_boxes = {}, 0
         return other
 
-    moving = with_columns
-
     def with_index_shift(self, dimension: int, step: float) -> LatentDistribution:
         """A new distribution, in which one counterfactual index is greater by `step`."""
         other = self.with_columns()

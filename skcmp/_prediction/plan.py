@@ -14,13 +14,9 @@ from typing import Any
 
 from skcmp._common import listing
 from skcmp._model.system import System
-from skcmp._prediction import causes
 from skcmp._prediction.causes import (
     Causes,
-    depends_on,
-    descendants,
     endogenous_regressors,
-    enters_plainly,
     find_causes,
     is_read_outside,
     modelled_among,
@@ -28,19 +24,6 @@ from skcmp._prediction.causes import (
 )
 from skcmp._prediction.events import Event, Variable, find_variable, parse_event
 from skcmp._prediction.tables import Scenario
-
-__all__ = [
-    "Plan",
-    "PlanStep",
-    "columns_read",
-    "depends_on",
-    "descendants",
-    "endogenous_regressors",
-    "enters_plainly",
-    "make_plan",
-    "parents_of",
-    "plan_for",
-]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,15 +91,6 @@ class Plan:
         """The outcome columns whose values in `X` play no part."""
         members = {k for step in self.steps if not step.conditioned for k in step.variable.members}
         return {name for name, regimes in system.modelled.items() if members.issuperset(regimes)}
-
-
-def columns_read(system: System, variable: Variable) -> set[str]:
-    gated = system.domains[variable.members[0]].is_gate
-    return causes.columns_read(system, variable, gated)
-
-
-def parents_of(system: System, variable: Variable) -> set[Variable]:
-    return set(modelled_among(system, columns_read(system, variable)))
 
 
 def make_plan(

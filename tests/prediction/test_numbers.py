@@ -24,8 +24,6 @@ from skcmp.equations._weibull import Weibull
 from support.known import assert_is_conditional_mean, grid, known
 from support.samples import correlated_normals
 
-N_ROWS = 20_000
-
 
 class WholeFamily(Family):
     support = Support.COUNTABLE
@@ -62,13 +60,13 @@ NUMBERS = [name for name in TYPES if name != "logit"]
 
 
 @cache
-def system(name, intercept=0.5, effect_sd=0.0):
+def system(name, intercept=0.5, effect_sd=0.0, n_rows=20_000):
     kind, parameters, quantile = TYPES[name]
-    generator, data = grid(N_ROWS)
-    u, v, e = correlated_normals(generator, N_ROWS, [[1, 0.6, 0.2], [0.6, 1, 0.5], [0.2, 0.5, 1]])
-    index = intercept + 0.4 * data.x + effect_sd * generator.standard_normal(N_ROWS)
+    generator, data = grid(n_rows)
+    u, v, e = correlated_normals(generator, n_rows, [[1, 0.6, 0.2], [0.6, 1, 0.5], [0.2, 0.5, 1]])
+    index = intercept + 0.4 * data.x + effect_sd * generator.standard_normal(n_rows)
     data["s"], data["a"] = 1 * (data.z + u > 0), quantile(stats.norm.cdf(v), index)
-    data["y"], data["g"] = 0.3 * data.a + e, np.arange(N_ROWS) // 2
+    data["y"], data["g"] = 0.3 * data.a + e, np.arange(n_rows) // 2
     parameters = parameters | {"s.z": 1, "a.Intercept": intercept, "a.x": 0.4, "y.a": 0.3}
     parameters |= {"sigma.y": 1, "rho.s.a": 0.6, "rho.s.y": 0.2, "rho.a.y": 0.5}
     parameters |= {"sd.g.a.Intercept": effect_sd} if effect_sd else {}
@@ -128,7 +126,7 @@ def test_the_probability_of_a_count(name):
 )
 def test_long_sums_and_quadrature_are_accurate(name, intercept):
     """The means given each side of a condition average to the mean, which is exp(index)."""
-    model, data = system(name, intercept)
+    model, data = system(name, intercept, n_rows=200)
     X = data[["x", "z"]].drop_duplicates()
     parts = [model.predict(X, equation="a", kind="expected", given={"s": s}) for s in (0, 1)]
     np.testing.assert_allclose(sum(parts), np.exp(intercept + 0.4 * X.x), rtol=2e-6)

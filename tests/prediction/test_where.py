@@ -138,6 +138,26 @@ class TestParticipationAndAmount:
             predict(data[["x", "z"]].iloc[:5])
 
 
+def test_one_gate_within_another():
+    """b is seen only where a = 1, and the amount is 0 unless b = 1."""
+    generator, data = grid(N_ROWS)
+    u, v, e = correlated_normals(generator, N_ROWS, CORRELATION)
+    willing, potential = data.x + v > 0, 2 + generator.standard_normal(N_ROWS)
+    data["a"] = 1 * (data.z + u > 0)
+    data["b"], data["amount"] = (1 * willing).where(data.a == 1), data.a * willing * potential
+    data["y"] = data.amount + e
+    equations = [Probit("a ~ z - 1"), Probit("b ~ x - 1", where="a == 1")]
+    equations += [Linear("amount ~ z", where="b == 1"), Linear("y ~ amount - 1")]
+    parameters = {"a.z": 1, "b.x": 1, "amount.Intercept": 2, "amount.z": 0, "y.amount": 1}
+    parameters |= {"sigma.amount": 1, "sigma.y": 1, "rho.a.b": 0.5, "rho.a.y": 0.4, "rho.b.y": -0.3}
+    parameters |= dict.fromkeys(["rho.a.amount", "rho.b.amount", "rho.amount.y"], 0)
+    model = known(equations, data, parameters)
+    for X in (data[["x", "z"]], data[["x", "z", "a", "b"]]):
+        assert_is_conditional_mean(partial(model.predict, equation="y"), X, data.y)
+    effects = model.treatment_effects(data[:4000], "a", equation="y").estimate
+    assert_is_mean(effects["ATE[1]"], (willing * potential)[:4000])
+
+
 def test_a_where_that_all_equations_share_only_picks_the_rows_to_fit():
     generator, data = grid(400)
     data["w"], data["y"] = generator.standard_normal((2, 400))
@@ -152,11 +172,13 @@ def hurdle(rho, regimes):
     """Given d = 1, y is normal above 0. Otherwise it is unseen, or follows another regime."""
     generator, data = grid(N_ROWS)
     data["d"] = 1 * (0.5 * data.z + generator.standard_normal(N_ROWS) > 0)
-    data["y"] = np.where(data.d, np.nan, -2 + generator.standard_normal(N_ROWS))
-    while len(rows := data.index[data.y.isna()]):
+    y, x, z = -2 + generator.standard_normal(N_ROWS), data.x.to_numpy(), data.z.to_numpy()
+    rows = np.flatnonzero(data.d)
+    while len(rows):
         u, e = correlated_normals(generator, len(rows), [[1, rho], [rho, 1]])
-        y = data.x[rows] + e
-        data.loc[rows, "y"] = y.where((y > 0) & (0.5 * data.z[rows] + u > 0))
+        y[rows] = x[rows] + e
+        rows = rows[(y[rows] <= 0) | (0.5 * z[rows] + u <= 0)]
+    data["y"] = y
     upper = Linear("y ~ x - 1", name="up", where="d == 1", truncation=(0, None))
     equations, parameters = [Probit("d ~ z - 1"), upper], {"d.z": 0.5, "up.x": 1, "sigma.up": 1}
     if regimes:
