@@ -138,7 +138,9 @@ def whitened_terms(
     design = np.array([term.values(sample, rows) for term in terms])
     means = np.average(design, axis=1, weights=weights)
     design -= means[:, None]
-    return design, whiten(design, means, weights, True, np.zeros(len(terms), dtype=bool))
+    means += [term.origin(sample) for term in terms]
+    protected, records = np.zeros(len(terms), dtype=bool), [term.term for term in terms]
+    return design, whiten(design, means, weights, True, protected, terms=records)
 
 
 def _as_numbers(data: OutcomeData) -> Floats:

@@ -3,36 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from skcmp._common import Floats, Integers, Mask
+from skcmp._data.design import Term
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 
 
 class Regressor(NamedTuple):
-    """A term of a latent variable's design, and the columns that it reads.
+    """A term of a latent variable's design.
 
     `places` are its rows in the design matrix. A term that a treatment splits has several, and
     counts as their sum: as it was before the split.
     """
 
-    name: str
+    term: Term
     dimension: int
     places: tuple[int, ...]
-    reads: frozenset[str]
+
+    @property
+    def name(self) -> str:
+        return self.term.base_name
 
     def covers(self, sample: Sample, mask: Mask) -> bool:
         """Whether it has a value on all of these rows."""
         return not (mask & ~sample.predictors[self.dimension].rows.mask).any()
 
     def values(self, sample: Sample, rows: Integers) -> Floats:
-        """Less its mean over the rows of its equation."""
+        """Less its `origin`."""
         data = sample.predictors[self.dimension]
         return np.sum([data.rows.pick(data.design[place], rows) for place in self.places], axis=0)
+
+    def origin(self, sample: Sample) -> float:
+        """Its mean over the rows of its equation."""
+        return float(
+            sum(sample.predictors[self.dimension].means[place - 1] for place in self.places)
+        )
 
 
 def names_of(terms: Iterable[Regressor]) -> list[str]:
@@ -75,11 +85,12 @@ class Roles:
                 name, reads = term.base_name, term.reads - {predictor.design.split}
                 earlier = terms[name].places if name in terms and terms[name].dimension == j else ()
                 if reads:
-                    terms[name] = Regressor(name, j, (*earlier, 1 + row), reads)
+                    terms[name] = Regressor(replace(term, reads=reads), j, (*earlier, 1 + row))
         return list(terms.values())
 
-    def is_exogenous(self, term: Regressor, k: int) -> bool:
-        return not any(i == k or self.correlated(k, i) for i in self.system.modelling(term.reads))
+    def is_exogenous(self, regressor: Regressor, k: int) -> bool:
+        sources = self.system.modelling(regressor.term.reads)
+        return not any(i == k or self.correlated(k, i) for i in sources)
 
     def exogenous(self, k: int) -> list[Regressor]:
         return [term for term in self.terms(k) if self.is_exogenous(term, k)]

@@ -92,6 +92,8 @@ def _not_a_likelihood(results: Results) -> str:
         return "under probability weights"
     if results.options.alpha > 0:
         return "under a ridge penalty (alpha)"
+    if results.options.correlation_alpha > 0:
+        return "under a penalty on the correlations (correlation_alpha)"
     if any(component.family.quasi for component in results.system.components):
         return "for a quasi-likelihood (FractionalProbit)"
     return "for clustered, stratified or other survey data" if _has_design(results) else ""

@@ -87,6 +87,7 @@ def refuse_options(options: Options) -> None:
     """Refuse the options that only a joint likelihood can honour."""
     reasons = {
         "alpha": (options.alpha > 0, "a penalty would shrink the terms that correct the bias"),
+        "correlation_alpha": (options.correlation_alpha > 0, "it has no joint likelihood"),
         "covariance": (
             options.covariance not in ("unstructured", {"residual": "unstructured"}),
             "the errors' covariance comes from residuals, and cannot be restricted",

@@ -149,7 +149,12 @@ class Newey(Method):
         predictor, data = self.system.predictors[j], self.sample.predictors[j]
         protected = self.constrained[predictor.slopes]
         return Regressors.of(
-            data.design[1:], data.means, weights, predictor.intercept >= 0, protected
+            data.design[1:],
+            data.means,
+            predictor.design.terms,
+            weights,
+            predictor.intercept >= 0,
+            protected,
         )
 
     def outcome_coefficients(self, regressors: Regressors) -> Coefficients:

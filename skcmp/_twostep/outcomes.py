@@ -5,10 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from skcmp._common import Floats, Integers, Mask
+from skcmp._data.design import Term
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._parameters.layout import Layout
 from skcmp._twostep.regression import Regressors
+
+#: A correction is judged collinear by the rule for a column of data.
+_CORRECTION = Term("lambda", frozenset(), "lambda", plain=True)
 
 
 class Outcomes:
@@ -57,14 +61,16 @@ class Outcomes:
         self, i: int, corrections: Floats, weights: Floats, protected: Mask
     ) -> Regressors:
         """Those of outcome i, given g, (selections, rows). `protected` is by `layout`."""
-        data, corrections = self.data[i], corrections[self.lambdas[i] >= 0]
-        n_terms, intercept = len(data.means), self.predictors[i].intercept >= 0
-        terms = np.zeros((n_terms + len(corrections), len(weights)))
-        terms[:n_terms, data.rows.mask] = data.design[1:]
-        terms[n_terms:] = corrections
+        data, predictor = self.data[i], self.predictors[i]
+        corrections = corrections[self.lambdas[i] >= 0]
+        n_terms, intercept = len(data.means), predictor.intercept >= 0
+        columns = np.zeros((n_terms + len(corrections), len(weights)))
+        columns[:n_terms, data.rows.mask] = data.design[1:]
+        columns[n_terms:] = corrections
         shift = np.append(data.means, np.zeros(len(corrections)))
-        slopes = self.by_outcome[i][int(intercept) :]
-        whole = Regressors.of(terms, shift, weights * self.seen[i], intercept, protected[slopes])
+        terms = predictor.design.terms + (_CORRECTION,) * len(corrections)
+        protected = protected[self.by_outcome[i][int(intercept) :]]
+        whole = Regressors.of(columns, shift, terms, weights * self.seen[i], intercept, protected)
         return whole._replace(design=whole.design * self.seen[i])
 
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from skcmp._common import Floats
+from skcmp._common import Floats, Mask
 from skcmp._estimation.estimates import Estimates
+from skcmp._model.whitening import Whitening
 from skcmp._reporting.findings import Finding
 from skcmp._twostep.correlation import LEAST_EIGENVALUE
 from skcmp._twostep.linearisation import differentiate
@@ -40,8 +43,10 @@ class Predictive:
         """With the covariance by the delta method."""
         layout, values = self.method.system.layout, self.values(reported.values)
         flags = {name: flag for name, flag in reported.flags.items() if name in layout.spellings}
+        estimates = Estimates(layout, values, None, flags)
+        estimates = replace(estimates, aliased=self._aliased(estimates.flagged("dropped")))
         if reported.root is None:
-            return Estimates(layout, values, None, flags)
+            return estimates
 
         def rhos_at(estimated: Floats) -> Floats:
             moved = reported.values.copy()
@@ -53,7 +58,17 @@ class Predictive:
         if not np.array_equal(values[self.rhos], point):
             by_rhos = differentiate(rhos_at, point, np.ones(len(point)))
             jacobian[np.ix_(self.rhos, self.estimated)] = by_rhos
-        return Estimates(layout, values, jacobian @ reported.root, flags)
+        return replace(estimates, root=jacobian @ reported.root)
+
+    def _aliased(self, dropped: Mask) -> Floats:
+        """For each collinear column, the change in the coefficients that would fit as well."""
+        system, sample = self.method.system, self.method.sample
+        if not dropped.any():
+            return np.empty((len(dropped), 0))
+        units = np.array(
+            [sample.outcomes[predictor.owner].spread for predictor in system.predictors]
+        )
+        return Whitening.of(system, sample, ~dropped, 0.0).coordinates(system, sample, units)[1]
 
     def findings(self, reported: Floats) -> list[Finding]:
         used = self.values(reported)[self.rhos][self.sources[self.rhos] >= 0]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skcmp._common import Floats, Mask, listing
+from skcmp._data.design import Term
 from skcmp._model.whitening import whiten
 from skcmp._parameters.constraints import Equalities
 from skcmp._parameters.space import Space
@@ -33,12 +34,18 @@ class Regressors(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Floats, shift: Floats, weights: Floats, intercept: bool, protected: Mask
+        cls,
+        columns: Floats,
+        shift: Floats,
+        terms: Sequence[Term],
+        weights: Floats,
+        intercept: bool,
+        protected: Mask,
     ) -> Regressors:
-        """The columns are ``terms + shift``, (terms, rows). A `protected` one is always kept."""
-        means = terms @ weights / weights.sum()
-        centred, means = terms - means[:, None], means + shift
-        white = whiten(centred, means, weights, intercept, protected)
+        """The values are ``columns + shift``, (terms, rows). A `protected` one is always kept."""
+        means = columns @ weights / weights.sum()
+        centred, means = columns - means[:, None], means + shift
+        white = whiten(centred, means, weights, intercept, protected, terms=terms)
         matrix = white.matrix[:, white.kept]
         if not intercept:
             return cls(matrix.T @ (centred + means[:, None]), matrix, white.kept)

@@ -54,9 +54,13 @@ def _notes(results: Results, restrictions: Restrictions) -> list[str]:
     if restrictions.texts:
         mark = f", marked {TIED_MARK} where they fix no value" if restrictions.tied else ""
         notes.append(f"Constraints{mark}: {'; '.join(restrictions.texts)}.")
-    if results.options.alpha > 0:
+    penalties = {
+        "The ridge penalty shrinks the slopes.": results.options.alpha,
+        "The correlation penalty shrinks the correlations.": results.options.correlation_alpha,
+    }
+    if shrinks := " ".join(sentence for sentence, weight in penalties.items() if weight > 0):
         notes.append(
-            "The ridge penalty shrinks the slopes. Standard errors and tests come from the "
-            "penalised covariance and ignore that bias; the log likelihood leaves the penalty out."
+            f"{shrinks} Standard errors and tests come from the penalised covariance and ignore "
+            "that bias; the log likelihood leaves the penalty out."
         )
     return notes

@@ -26,7 +26,8 @@ def facts_of(results: Results) -> dict[str, str]:
         "Groups": ", ".join(f"{size:,} ({name})" for name, size in results.facts.n_groups.items()),
         "Weights": results.options.weight_type if results.facts.weighted else "",
         **_likelihood(results),
-        "Ridge penalty": f"alpha = {results.options.alpha:g}" if results.options.alpha else "",
+        "Ridge penalty": _penalty("alpha", results.options.alpha),
+        "Correlation penalty": _penalty("correlation_alpha", results.options.correlation_alpha),
         "Covariance": _structure(results),
         "Standard errors": _standard_errors(results),
         "Degrees of freedom": count(df) if math.isfinite(df := results.reported.df) else "",
@@ -48,6 +49,10 @@ def _likelihood(results: Results) -> dict[str, str]:
     sampled = results.facts.weighted and results.options.weight_type == "probability"
     quasi = any(component.family.quasi for component in results.system.components)
     return {"Log pseudolikelihood" if sampled or quasi else "Log likelihood": value}
+
+
+def _penalty(option: str, value: float) -> str:
+    return f"{option} = {value:g}" if value else ""
 
 
 def _structure(results: Results) -> str:
