@@ -249,7 +249,11 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             features=describe_features(system, table),
             missing=missing,
             weights=replace(weights, rows=None),
-            weight_column=next(iter(column_names(sample_weight, features)), None),
+            design={
+                keyword: column_names(given, features)
+                for keyword, given in arguments.items()
+                if keyword != "y" and given is not None
+            },
         )
         inputs.main(system)  # A target that names no outcome is refused before the search.
         vcov = VcovEstimator.choose(system, sample, options, survey)

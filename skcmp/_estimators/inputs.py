@@ -25,7 +25,8 @@ class Inputs:
     features : what `margins` needs to know of each column that the model reads.
     missing : the rule for rows that lack a regressor, as `select_rows` spells it.
     weights : their kind, and the columns of the groups' weights.
-    weight_column : the column of X that was named as the rows' weights, if any.
+    design : for each keyword of weights or of the survey that was given, the columns of X that it
+        named; none if it held the values themselves.
     """
 
     columns: list[str]
@@ -36,7 +37,12 @@ class Inputs:
     features: dict[str, Feature]
     missing: str
     weights: Weights
-    weight_column: str | None
+    design: dict[str, list[str]]
+
+    @property
+    def weight_column(self) -> str | None:
+        """The column of X that was named as the rows' weights, if any."""
+        return next(iter(self.design.get("sample_weight", ())), None)
 
     def target_variables(self, system: System) -> list[Variable]:
         """Every target, in the order of y's columns."""
