@@ -31,7 +31,7 @@ def four_probits(seed):
     return MultivariateProbit(n_draws=64, random_state=seed).fit(X, y), truth
 
 
-def clustered(seed, n_clusters=200, use_clusters=True):
+def clustered(seed, n_clusters=200, use_clusters=True, **options):
     """The Heckman design, with 30% of each regressor's and error's variance shared in a cluster."""
     rng = np.random.default_rng(seed)
     clusters = np.arange(2 * N_ROWS) % n_clusters
@@ -40,8 +40,8 @@ def clustered(seed, n_clusters=200, use_clusters=True):
     y = pd.Series(1 + 2 * x + 0.5 * u + np.sqrt(0.75) * noise, name="y").where(0.3 + x + z + u > 0)
     truth = {"selection.x": 1, "selection.z": 1, "y.x": 2, "sigma.y": 1, "rho.selection.y": 0.5}
     X = pd.DataFrame({"x": x, "z": z})
-    model = HeckmanSelection(["x"]).fit(X, y, clusters=clusters if use_clusters else None)
-    return model, pd.Series(truth)
+    model = HeckmanSelection(["x"], **options)
+    return model.fit(X, y, clusters=clusters if use_clusters else None), pd.Series(truth)
 
 
 DESIGNS = {
@@ -50,6 +50,7 @@ DESIGNS = {
     "four probits": four_probits,
     "200 clusters": clustered,
     "20 clusters": lambda seed: clustered(seed, n_clusters=20),
+    "20 clusters, small_sample": lambda seed: clustered(seed, n_clusters=20, small_sample=True),
     "200 clusters, ignored": lambda seed: clustered(seed, use_clusters=False),
 }
 

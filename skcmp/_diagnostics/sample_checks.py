@@ -79,7 +79,7 @@ def _half_dropped(system: System, sample: Sample, k: int, live: Mask) -> Iterato
             message = (
                 f"{count:,} rows lack {listing(lacking)}, so they left equation {source.name!r}, "
                 f"but they stay in {system.components[k].name!r} with no correction for it. That "
-                "biases the estimates. Drop those rows from the data, or fill the column in."
+                "biases the estimates. Use missing='listwise', or fill the column in."
             )
             yield Finding(IdentificationWarning, message)
 

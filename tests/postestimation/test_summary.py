@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
+from scipy.stats import t as student
 
 from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
 from skcmp._postestimation.summary.formatting import number
@@ -231,7 +232,7 @@ def test_lambda_shares_the_flag_of_a_correlation_at_its_boundary(data):
 
 def test_a_fit_that_did_not_converge_says_so_first(data):
     with pytest.warns(UserWarning, match="did not converge"):
-        summary = IVTobit(max_iter=1).fit(data[["x", "t"]], data["y"]).summary()
+        summary = IVTobit(max_iter=1).fit(data[["x", "t"]], data["y"].clip(0)).summary()
     assert str(summary).splitlines()[1].startswith("NOT CONVERGED")
     assert "NOT CONVERGED" in summary._repr_html_()
     assert "NOT CONVERGED" in summary.to_latex()
@@ -239,7 +240,7 @@ def test_a_fit_that_did_not_converge_says_so_first(data):
 
 def test_awkward_names_stay_text(data):
     name, outcome = "[a]<i>&$_#{\\^~\x07", "<b>y%"
-    model = IVTobit().fit(data[["x"]].set_axis([name], axis=1), data["y"].rename(outcome))
+    model = IVTobit().fit(data[["x"]].set_axis([name], axis=1), data["y"].clip(0).rename(outcome))
     summary = model.summary()
     assert "\x07" not in str(summary)
     page = ElementTree.fromstring(summary._repr_html_().replace("\x07", ""))
@@ -280,3 +281,33 @@ def test_a_two_step_fit_can_constrain_its_lambda(data):
     summary = model.fit(data[["x", "z"]], data["y"].where(data["t"] == 1)).summary()
     assert line(summary, "lambda.y").split() == ["0.100000", "(constrained)"]
     assert "No selection" not in str(summary)
+
+
+@pytest.mark.parametrize("missing", ["drop", "listwise"])
+def test_rows_that_were_dropped_are_counted(data, missing):
+    gaps = data.assign(x=data.x.mask(data.index < 17), z=data.z.mask(data.index < 5))
+    model = GeneralCMP([Probit("t ~ z"), Linear("y2 ~ x")], missing=missing)
+    summary = model.fit(gaps, sample_weight=np.full(240, 2)).summary()
+    assert line(summary, "Dropped").startswith("10 rows" if missing == "drop" else "34 rows")
+    assert "y2 (linear; 446 rows; 34 dropped)" in unwrapped(summary)
+
+
+def test_the_success_is_named_where_it_is_not_one(data):
+    answers = pd.Categorical.from_codes(data.t, ["Yes", "No"])
+    summary = GeneralCMP([Probit("t ~ z")]).fit(data.assign(t=answers)).summary()
+    assert "t (probit; success = No; 240 rows" in unwrapped(summary)
+
+
+def test_another_coverage_with_few_clusters(data):
+    model = HeckmanSelection(["x"], ["x", "z"], small_sample=True)
+    model.fit(data, data.y2.where(data.t == 1), clusters=data.index % 12)
+    summary = model.summary(alpha=0.1)
+    assert line(summary, "Degrees of freedom") == "11"
+    for label in ("z", "lambda.y2"):
+        estimate, std_err, _, p_value, lower, _ = numbers(summary, label)
+        assert estimate - lower == pytest.approx(student.ppf(0.95, 11) * std_err, rel=1e-4)
+        assert p_value == pytest.approx(2 * student.sf(abs(estimate) / std_err, 11), abs=1e-3)
+    assert "t P>|t| [90% conf. interval]" in unwrapped(summary)
+    assert "Wald tests F df p" in unwrapped(summary)
+    assert "[90% conf" in summary._repr_html_()
+    assert r"90\% conf" in summary.to_latex()

@@ -133,7 +133,7 @@ def _lambdas(results: Results, restrictions: Restrictions, alpha: float) -> Iter
         gradient = np.array([sigma, rho])
         variance = np.maximum(gradient @ cov[np.ix_(positions, positions)] @ gradient, 0)
         table = estimate_table(
-            np.array([rho * sigma]), np.sqrt([variance]), pd.Index([label]), alpha
+            np.array([rho * sigma]), np.sqrt([variance]), pd.Index([label]), alpha, reported.df
         )
         names = [reported.layout.names[k] for k in positions]
         fixed = restrictions.fixed.issuperset(names[:1] if rho == 0 else names)
