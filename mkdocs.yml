@@ -45,6 +45,7 @@ nav:
       - predictions.md
       - effects.md
       - Standard errors and tests: standard-errors.md
+      - assumptions.md
       - plots-and-tables.md
       - warnings.md
   - Reference:

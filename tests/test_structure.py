@@ -40,9 +40,9 @@ PUBLIC = {
     "skcmp.plotting": "CoefficientDisplay CorrelationDisplay MarginsDisplay PredictionDisplay",
 }
 METHODS = (
-    "classes_ conf_int delta_method fit gradients log_likelihoods lr_test margins predict "
-    "predict_event_proba predict_proba pvalues_ reduced_form residuals score simulate summary "
-    "treatment_effects wald_test"
+    "classes_ conf_int delta_method diagnostics fit gradients log_likelihoods lr_test margins "
+    "predict predict_event_proba predict_proba pvalues_ reduced_form residuals score simulate "
+    "summary treatment_effects wald_test weak_iv_test"
 )
 ATTRIBUTES = (
     "aic_ bic_ bse_ coef_ converged_ correlation_ cov_params_ covariance_ feature_names_in_ "

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcmp._data.table import Table
 from skcmp._estimation.results import Results
 from skcmp._estimators.base import SystemEstimator, row_index
-from skcmp._estimators.predicting import PredictingEstimator
+from skcmp._estimators.diagnosing import DiagnosingEstimator
 from skcmp._postestimation.delta import Delta
 from skcmp._postestimation.frames import EffectFrame, Subject
 from skcmp._postestimation.functions import delta_method
@@ -50,7 +50,7 @@ def _is_several(equation: Any) -> bool:
     return is_list_like(equation) or (isinstance(equation, str) and equation == "*")
 
 
-class Estimator(PredictingEstimator):
+class Estimator(DiagnosingEstimator):
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The table of results, which prints well in a terminal and in a notebook.
 
