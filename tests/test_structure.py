@@ -31,7 +31,8 @@ PUBLIC = {
     "skcmp.datasets": "load_botswana load_catholic load_mroz make_cappellari_jenkins "
     "make_endogenous_treatment make_iv_tobit make_multivariate_probit make_selection",
     "skcmp.equations": "FractionalProbit Interval Latent Linear Mixed MultinomialProbit "
-    "OrderedProbit Probit RankOrderedProbit Tobit",
+    "OrderedProbit Probit RankOrderedProbit Tobit "
+    "Cloglog Gamma Logit NegativeBinomial OrderedLogit Poisson StudentT Weibull",
     "skcmp.exceptions": "BoundaryWarning CollinearityWarning IdentificationWarning "
     "SeparationWarning",
     "skcmp.metrics": "selected_scorer selection_scorer",

@@ -29,14 +29,28 @@ from skcmp._reporting.progress import Progress
 from skcmp._twostep.estimate import two_step
 from skcmp._twostep.method import refuse_options
 from skcmp._twostep.selection import Selection
-from skcmp.equations import Linear, OrderedProbit, Probit
+from skcmp.equations import (
+    Gamma,
+    Linear,
+    Logit,
+    NegativeBinomial,
+    OrderedProbit,
+    Poisson,
+    Probit,
+    StudentT,
+)
 from skcmp.equations._equation import Equation
 from skcmp.exceptions import IdentificationWarning
 
-_OUTCOME_TYPES: dict[str, type[Linear | Probit | OrderedProbit]] = {
+_OUTCOME_TYPES: dict[str, type[Equation]] = {
     "linear": Linear,
     "probit": Probit,
     "ordered": OrderedProbit,
+    "logit": Logit,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "t": StudentT,
+    "gamma": Gamma,
 }
 #: Consecutive whole numbers, up to this many, look like the answers on a rating scale,
 _MOST_SCALE_POINTS = 7
@@ -68,16 +82,17 @@ def _type_for(n_labels: int) -> str:
     return "outcome='probit'" if n_labels == 2 else "outcome='ordered'"
 
 
-def _refuse_labels(outcome: Column) -> None:
-    """Labels that are not numbers make no linear outcome. Text may be numbers misread, though."""
+def _refuse_labels(outcome: Column, option: str) -> None:
+    """Labels that are not numbers make no numeric outcome. Text may be numbers misread, though."""
     labels = outcome.distinct()
     categorical = outcome.kind in ("category", "ordered")
     if labels.dtype.kind in "biuf" or len(labels) < 2:
         return
     if categorical or (outcome.kind == "text" and len(labels) <= _MOST_SCALE_POINTS):
         raise ValueError(
-            f"The outcome {outcome.name!r} has the labels {listing(labels)}, but outcome='linear', "
-            f"the default, needs numbers. Pass {_type_for(len(labels))}, or convert it to numbers."
+            f"The outcome {outcome.name!r} has the labels {listing(labels)}, but "
+            f"outcome={option!r} needs numbers. Pass {_type_for(len(labels))}, or convert it to "
+            "numbers."
         )
 
 
@@ -112,8 +127,10 @@ class HeckmanSelection(Estimator):
         Names or positions of columns, or a formula's right side: one for all outcomes, or a dict
         by outcome. By default, all of ``X``. Selection should have a column that the outcome has
         not.
-    outcome : {"linear", "probit", "ordered"}, default="linear"
-        The type of the outcome. With "linear", this is a regressor.
+    outcome : str, default="linear"
+        The type of the outcome: "linear", "probit" or "ordered"; or, joined to the selection by a
+        Gaussian copula, "logit", "poisson", "negative_binomial", "t" or "gamma". Unless the outcome
+        has classes, this is a regressor.
     method : {"ml", "twostep"}, default="ml"
         Maximum likelihood, or Heckman's two steps; for several outcomes, Tauchmann's. A two-step
         fit adds ``lambda`` to ``params_``; its ``log_likelihood_``, ``aic_`` and ``bic_`` are NaN.
@@ -192,7 +209,8 @@ class HeckmanSelection(Estimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        if isinstance(self.outcome, str) and self.outcome == "linear":
+        kind = _OUTCOME_TYPES.get(self.outcome) if isinstance(self.outcome, str) else None
+        if kind is not None and not kind._has_labels:
             tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags
 
@@ -245,8 +263,8 @@ class HeckmanSelection(Estimator):
                 f"No row is selected: {outcome.name!r} is "
                 f"unselected_value={self.unselected_value!r} on every one."
             )
-        if self.outcome == "linear" and outcome.labels is not None:
-            _refuse_labels(outcome)
+        if outcome.labels is not None and not _OUTCOME_TYPES[self.outcome]._has_labels:
+            _refuse_labels(outcome, self.outcome)
 
     def _check_options(self, n_outcomes: int) -> None:
         check_choice("outcome", self.outcome, list(_OUTCOME_TYPES))

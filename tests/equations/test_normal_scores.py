@@ -6,10 +6,7 @@ import pytest
 from scipy.special import log_ndtr
 
 from skcmp._data.table import read_features
-from skcmp.equations._family import Marginal
-from support.families import (
-    COUNTS,
-    TRUTHS,
+from skcmp.equations import (
     Cloglog,
     Gamma,
     Logit,
@@ -18,9 +15,9 @@ from support.families import (
     Poisson,
     StudentT,
     Weibull,
-    distribution,
-    outcome,
 )
+from skcmp.equations._family import Marginal
+from support.families import COUNTS, TRUTHS, distribution, outcome
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,26 +4,24 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import logsumexp
+from sklearn.base import is_regressor
 
-from skcmp import GeneralCMP
-from skcmp.equations import Linear, Probit
-from skcmp.exceptions import BoundaryWarning, SeparationWarning
-from support.assertions import assert_same_fit
-from support.direct import arrays, assert_is_the_likelihood, between, binary, index, log_probability
-from support.families import (
-    TRUTHS,
+from skcmp import GeneralCMP, HeckmanSelection
+from skcmp.equations import (
     Gamma,
+    Linear,
     Logit,
     NegativeBinomial,
     OrderedLogit,
     Poisson,
+    Probit,
     StudentT,
     Weibull,
-    distribution,
-    error_bounds,
-    outcome,
-    selected_sample,
 )
+from skcmp.exceptions import BoundaryWarning, SeparationWarning
+from support.assertions import assert_same_fit
+from support.direct import arrays, assert_is_the_likelihood, between, binary, index, log_probability
+from support.families import TRUTHS, distribution, error_bounds, outcome, selected_sample
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -206,3 +204,22 @@ def test_what_needs_a_normal_error_is_refused_by_name(kind):
     for first, second in (("s ~ latent(y)", "y ~ x"), ("s ~ z", "y ~ latent(s)")):
         with pytest.raises(ValueError, match=rf"latent\(\).* 'y' is a {kind.__name__}"):
             GeneralCMP([Probit(first), kind(second)]).fit(selected_sample(kind))
+
+
+@pytest.mark.parametrize(
+    ("option", "kind"),
+    [
+        ("logit", Logit),
+        ("poisson", Poisson),
+        ("negative_binomial", NegativeBinomial),
+        ("t", StudentT),
+        ("gamma", Gamma),
+    ],
+)
+def test_as_the_outcome_of_heckman_selection(option, kind):
+    frame = selected_sample(kind).assign(hours=1.0)
+    model = HeckmanSelection(["x"], outcome=option).fit(frame[["x", "z"]], frame.y)
+    np.testing.assert_allclose(model.params_, fit_selected(kind, frame).params_, atol=1e-6)
+    assert is_regressor(model) == (kind is not Logit)
+    with pytest.raises(ValueError, match=f"'twostep' is not consistent for outcome='{option}'"):
+        model.set_params(method="twostep").fit(frame[["x", "z"]], frame.y)

@@ -11,16 +11,19 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from skcmp.equations import Linear, Probit
+from skcmp.equations import (
+    Gamma,
+    Linear,
+    Logit,
+    NegativeBinomial,
+    Poisson,
+    Probit,
+    StudentT,
+    Weibull,
+)
 from skcmp.equations._equation import Equation
 from skcmp.equations._family import Family, Support
-from skcmp.equations._gamma import Gamma
-from skcmp.equations._logit import Logit
-from skcmp.equations._negative_binomial import NegativeBinomial
 from skcmp.equations._observation import Observation
-from skcmp.equations._poisson import Poisson
-from skcmp.equations._student_t import StudentT
-from skcmp.equations._weibull import Weibull
 from support.known import assert_is_conditional_mean, grid, known
 from support.samples import correlated_normals
 

@@ -5,14 +5,16 @@ import pandas as pd
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
-from skcmp.equations._cloglog import Cloglog
-from skcmp.equations._gamma import Gamma
-from skcmp.equations._logit import Logit
-from skcmp.equations._negative_binomial import NegativeBinomial
-from skcmp.equations._ordered_logit import OrderedLogit
-from skcmp.equations._poisson import Poisson
-from skcmp.equations._student_t import StudentT
-from skcmp.equations._weibull import Weibull
+from skcmp.equations import (
+    Cloglog,
+    Gamma,
+    Logit,
+    NegativeBinomial,
+    OrderedLogit,
+    Poisson,
+    StudentT,
+    Weibull,
+)
 
 #: Each type's own parameters, at the values that data are drawn from.
 TRUTHS = {
