@@ -7,10 +7,15 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
 
-_HAS_PROBABILITIES = "check_regressors_no_decision_function"
+#: These take whatever has `predict_proba` for a classifier.
+_NO_PROBABILITIES = (
+    "check_regressors_no_decision_function",
+    "check_estimator_sparse_array",
+    "check_estimator_sparse_matrix",
+)
 EXPECTED_FAILURES = {
-    HeckmanSelection: {_HAS_PROBABILITIES: "the model also gives the probability of selection"},
-    IVTobit: {_HAS_PROBABILITIES: "the model also gives the probability of censoring"},
+    HeckmanSelection: dict.fromkeys(_NO_PROBABILITIES, "it gives the probability of selection"),
+    IVTobit: dict.fromkeys(_NO_PROBABILITIES, "it gives the probability of censoring"),
 }
 
 

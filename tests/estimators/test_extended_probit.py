@@ -127,7 +127,7 @@ def test_labels_may_be_text(small):
 
 
 def test_an_auxiliary_equation_may_go_without_random_effects(small):
-    X, y = (own.iloc[:100] for own in small)
+    X, y = (part.iloc[:100] for part in small)
     options = {"random_effects": "g", "max_iter": 0, "cov_type": None}
     for first, names in ((W, ["w", "y"]), (Linear("w ~ zw", random={}), ["y"])):
         model = ExtendedProbit(["x"], first, **options).fit(X, y)

@@ -8,6 +8,7 @@ import pytest
 import sklearn
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.inspection import partial_dependence
@@ -62,6 +63,17 @@ def test_clone_pickle_and_display(model, target):
 def test_scaling_in_a_pipeline_changes_no_score(model, target):
     expected = cross_val_score(model, X, target, cv=2, error_score="raise")
     assert_allclose(cross_val_score(scaled(model), X, target, cv=2), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])
+@pytest.mark.parametrize(
+    ("model", "target"), [(HeckmanSelection([0]), y), (IVTobit(), CONTINUOUS.a.clip(0))]
+)
+def test_a_regressor_with_probabilities_takes_sparse_features(model, target, container):
+    dense = X.to_numpy().clip(0)
+    fit, expected = clone(model).fit(container(dense), target), clone(model).fit(dense, target)
+    assert_allclose(fit.predict(container(dense)), expected.predict(dense))
+    assert_allclose(fit.predict_proba(container(dense)), expected.predict_proba(dense))
 
 
 def test_a_fit_keeps_no_rows():

@@ -78,8 +78,8 @@ def test_several_outcomes_are_averaged():
         roc_auc_score(both.notna(), fit.predict_proba(X))
     )
     each = [
-        r2_score(own.dropna(), fit.predict(X, equation=name)[own.notna()])
-        for name, own in both.items()
+        r2_score(outcome.dropna(), fit.predict(X, equation=name)[outcome.notna()])
+        for name, outcome in both.items()
     ]
     assert selected_scorer()(fit, X, both) == pytest.approx(np.mean(each))
 
