@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp.normal._box import box_hessian, evaluate_box
 from skcmp.normal._result import BoxHessian, BoxResult
-from skcmp.normal._rule import Rule
+
+_triangle = cache(np.tril_indices)
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,27 +29,39 @@ class BoxExpansion:
     hessian: BoxHessian
 
     @classmethod
-    def about(
-        cls,
-        lower: Floats,
-        upper: Floats,
-        cov: Floats,
-        rule: Rule,
-        keys: np.ndarray,
-        plan: Floats,
-        weights: Floats,
+    def in_shifts(
+        cls, lower: Floats, upper: Floats, cov: Floats, result: BoxResult
     ) -> BoxExpansion:
-        """The `weights`, (n,), must not differ in sign."""
-        result = evaluate_box(lower, upper, cov, rule, keys, plan)
-        shares = np.where(np.isfinite(result.logp), weights / (weights.sum() or 1.0), 0.0)
-        hessian = box_hessian(lower, upper, cov, rule, keys, plan, shares)
-        return cls(lower, upper, cov, result, hessian)
+        """One that serves only for shifts of whole intervals, and needs no more than `result`.
+
+        A normal probability P obeys the heat equation, d2 P / d shift d shift' = 2 dP / d cov
+        (Plackett 1954). The simulator obeys it only up to its error, which is a gradient's.
+        """
+        by_shift = result.d_lower + result.d_upper
+        by_bounds = 2 * result.d_cov - by_shift[:, None] * by_shift
+        return cls(
+            lower, upper, cov, result, BoxHessian(by_bounds.swapaxes(1, 2), np.empty((0, 0)))
+        )
 
     def at(self, lower: Floats, upper: Floats, cov: Floats) -> BoxResult:
         """The derivatives at a nearby box; `logp` is left as it was."""
+        n_bounds, size = len(self.hessian.by_bounds), len(lower)
+        change = self._change(lower, upper, cov)
+        by_shift = change[:size]
+        by_lower_alone = change[size:n_bounds] if n_bounds > size else 0.0
+        by_lower = np.where(np.isfinite(upper), by_lower_alone, by_shift)
+        logp, d_lower, d_upper, d_cov = self.result
+        if len(change) > n_bounds:
+            entry, (row, column) = np.empty((size, size), dtype=np.intp), _triangle(size)
+            entry[row, column] = entry[column, row] = np.arange(n_bounds, len(change))
+            d_cov = change[entry]
+            d_cov += self.result.d_cov
+        return BoxResult(logp, d_lower + by_lower, d_upper + (by_shift - by_lower), d_cov)
+
+    def _change(self, lower: Floats, upper: Floats, cov: Floats) -> Floats:
+        """The change in the derivatives by the bounds and entries of `BoxHessian`, (b + p, n)."""
         by_bounds, by_cov = self.hessian
-        n_bounds, size = len(by_bounds), len(lower)
-        row, column = np.tril_indices(size)
+        n_bounds, (row, column) = len(by_bounds), _triangle(len(lower))
         moves = self._bound_moves(lower, upper)[:n_bounds]
         change = np.zeros(by_bounds.shape[1:])
         for bound in np.flatnonzero(moves.any(axis=1)):
@@ -57,16 +70,7 @@ class BoxExpansion:
         if entry_moves.any():
             change[:, :n_bounds] += (by_bounds[:, :, n_bounds:] @ entry_moves).T
             change[:, n_bounds:] += by_cov @ entry_moves
-        change = np.ascontiguousarray(change.T)
-        by_shift = change[:size]
-        by_lower_alone = change[size:n_bounds] if n_bounds > size else 0.0
-        by_lower = np.where(np.isfinite(upper), by_lower_alone, by_shift)
-        entry = np.empty((size, size), dtype=np.intp)
-        entry[row, column] = entry[column, row] = np.arange(n_bounds, len(change))
-        d_cov = change[entry]
-        d_cov += self.result.d_cov
-        logp, d_lower, d_upper, _ = self.result
-        return BoxResult(logp, d_lower + by_lower, d_upper + (by_shift - by_lower), d_cov)
+        return np.ascontiguousarray(change.T)
 
     def _bound_moves(self, lower: Floats, upper: Floats) -> Floats:
         """The moves in the bounds of `BoxHessian`: shifts, then lower bounds alone, (2 d, n)."""

@@ -96,7 +96,7 @@ class RowChunk:
         return Total(value, gradient, hessian)
 
     def hessian_cost(self, n_directions: int, accuracy: Accuracy) -> float:
-        return max(block_hessian_cost(block, accuracy.rule.simulate_from) for block in self.blocks)
+        return max(block_hessian_cost(block, accuracy.rule) for block in self.blocks)
 
     def reweighted(self, multipliers: Floats) -> RowChunk:
         return RowChunk(

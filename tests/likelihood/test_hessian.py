@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr
 
 from skcmp import GeneralCMP
-from skcmp._likelihood import box_expansion, chunk, groups
+from skcmp._likelihood import chunk, groups, hessian
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp.equations import (
     FractionalProbit,
@@ -92,7 +92,7 @@ SYSTEMS = {
     "shares": [FractionalProbit("a_frac ~ za"), *probits("bcd")],
     "truncation": [Linear("a_cut ~ za", truncation=(-1, None)), *probits("bcde")],
     "choice": [MultinomialProbit(alternatives=alternatives("best"))],
-    "ranking": [RankOrderedProbit(alternatives=alternatives("rank"))],
+    "ranking": [RankOrderedProbit(alternatives=alternatives("rank"), where="a_best + b_rank == 5")],
 }
 
 
@@ -103,10 +103,20 @@ def test_a_simulated_hessian_takes_one_pass(name, engine, monkeypatch):
     likelihood, parameters, accuracy, basis = likelihood_of(SYSTEMS[name], engine=engine)
     assert_is_the_gradients_slope(likelihood, parameters, accuracy, basis, 1e-5)
 
-    passes = count_calls(monkeypatch, box_expansion, "box_hessian")
+    passes = count_calls(monkeypatch, hessian, "box_hessian")
     likelihood.information(parameters, accuracy, basis)
     terms = [term for block in likelihood.blocks if block.n_boxed > 3 for term in block.terms]
     assert 0 < len(passes) <= len(terms)
+
+
+def test_a_fixed_covariance_needs_only_the_gradient(monkeypatch):
+    monkeypatch.setattr(hessian, "_FEWEST_FOR_HEAT_EQUATION", 4)
+    choice = MultinomialProbit(alternatives=alternatives("best"), iia=True)
+    likelihood, parameters, accuracy, basis = likelihood_of([choice])
+    passes = count_calls(monkeypatch, hessian, "box_hessian")
+    fine = accuracy.with_rule(n_draws=512)
+    assert_is_the_gradients_slope(likelihood, parameters, fine, basis, 2e-3)
+    assert not passes
 
 
 def test_scales_give_each_row_a_covariance():
