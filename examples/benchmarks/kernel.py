@@ -13,7 +13,7 @@ from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
 from skcmp.normal import box_logprob
-from skcmp.normal._box import evaluate_box, plan_box
+from skcmp.normal._box import box_hessian, evaluate_box, plan_box
 from skcmp.normal._rule import Rule, resolve_engine
 
 FASTEST = resolve_engine("auto")
@@ -59,10 +59,22 @@ def time_simulated(budget):
     show("dimensions", "draws", *ENGINES, "plan")
     for d in (4, 8, 20):
         n = 2560 // d
-        plan_time = least_time(partial(plan_box, *probit_boxes(d, n), Rule()), budget)
+        plan_time = least_time(partial(plan_box, *probit_boxes(d, n), Rule(engine=FASTEST)), budget)
         for n_draws in (16, 32, 256):
             times = [evaluation_time(d, n, Rule(n_draws, engine=e), budget) for e in ENGINES]
             show(d, n_draws, *(1e9 * t / (n * n_draws * d) for t in times), 1e6 * plan_time / n)
+
+
+def time_hessian(budget):
+    print("\nThe simulator's Hessian at 128 draws, in gradients; differences take the last column")
+    show("dimensions", *ENGINES, "differences")
+    for d in (4, 8, 12, 20):
+        n, ratios = 1280 // d, []
+        boxes, keys = probit_boxes(d, n), np.arange(n, dtype=np.uint64)
+        for rule in (Rule(128, engine=engine) for engine in ENGINES):
+            hessian = partial(box_hessian, *boxes, rule, keys, plan_box(*boxes, rule), np.ones(n))
+            ratios.append(least_time(hessian, budget) / evaluation_time(d, n, rule, budget))
+        show(d, *ratios, d * (d + 1) // 2)
 
 
 def measure_exact_errors(n):
@@ -108,6 +120,7 @@ def main():
     with threadpool_limits(1):
         time_exact(budget)
         time_simulated(budget)
+        time_hessian(budget)
         measure_exact_errors(n)
         measure_simulation_errors(n)
 

@@ -1,8 +1,10 @@
-"""Time skcmp beside gretl and statsmodels, on the same data and on one thread each.
+"""Time skcmp beside R's mvtnorm, gretl and statsmodels, on the same data and on one thread each.
 
 Times are the CPU seconds of a fit with standard errors, without loading or compiling; the least of
-a few runs counts. gretl's command line, `gretlcli`, must be installed, on Linux. It has no
-multivariate probit, so `multivariate_probit.inp` writes one over its compiled GHK simulator.
+a few runs counts. It needs Linux, gretl's command line, `gretlcli`, and an `Rscript` with mvtnorm
+1.2 or later (conda-forge's r-mvtnorm); a race whose peer is missing is skipped. Neither program has
+a multivariate probit, so `multivariate_probit.R` and `multivariate_probit.inp` write one over each
+one's compiled GHK simulator.
 """
 
 import os
@@ -22,6 +24,7 @@ from skcmp import GeneralCMP, HeckmanSelection, IVTobit, MultivariateProbit
 from skcmp.datasets import make_multivariate_probit
 from skcmp.equations import Probit
 
+PEERS_DRAWS = 128
 GRETL_SCRIPT = """
 set verbose off
 include "{library}"
@@ -49,6 +52,25 @@ def gretl(data, command, preparation="", log_likelihood="$lnl"):
     return int(ticks) / os.sysconf("SC_CLK_TCK"), float(value)
 
 
+def mvtnorm(data):
+    """Return R's CPU time for a multivariate probit, and its log likelihood."""
+    script = Path(__file__).with_name("multivariate_probit.R").resolve()
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder, "data.csv"), index=False)
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        command_line = ["Rscript", script, "data.csv", str(PEERS_DRAWS)]
+        output = subprocess.check_output(command_line, cwd=folder, env=environment, text=True)
+    taken, value = output.rpartition("measured ")[2].split()
+    return float(taken), float(value)
+
+
+def is_installed(peer_name):
+    if peer_name == "mvtnorm":
+        check = ["Rscript", "-e", 'stopifnot(packageVersion("mvtnorm") >= "1.2")']
+        return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
+    return peer_name != "gretl" or shutil.which("gretlcli")
+
+
 def linear_outcomes(n_rows, n_features):
     """Return regressors, and two latent outcomes whose errors correlate 0.5."""
     generator = np.random.default_rng(0)
@@ -58,12 +80,15 @@ def linear_outcomes(n_rows, n_features):
     return X, latent[0].round(5), latent[1].round(5)
 
 
-def probits(n_rows, n_outcomes, **options):
+def probits(n_rows, n_outcomes, in_r=False, **options):
     X, y, _ = make_multivariate_probit(n_rows, n_outcomes=n_outcomes, n_features=5, random_state=0)
-    command = "bundle fit = multivariate_probit({Y}, {X}, 128)"
-    peer = partial(gretl, X.join(y), command, "list Y = y*", "fit.value")
-    if n_outcomes == 2:
+    if in_r:
+        peer = partial(mvtnorm, X.join(y))
+    elif n_outcomes == 2:
         peer = partial(gretl, X.join(y), f"biprobit {' '.join(y.columns)} X --quiet")
+    else:
+        command = f"bundle fit = multivariate_probit({{Y}}, {{X}}, {PEERS_DRAWS})"
+        peer = partial(gretl, X.join(y), command, "list Y = y*", "fit.value")
     return partial(MultivariateProbit(**options).fit, X, y), peer
 
 
@@ -104,32 +129,34 @@ def random_probit(n_rows):
     return partial(model.fit, data), partial(gretl, data, command, "setobs 8 1:1 --stacked-time")
 
 
-LIKE_GRETL = {"n_draws": 128, "cov_type": "opg"}
-#: Each model's rows, its peer, and the function that makes both fits.
-RACES = {
-    "4 probits, 128 draws": (
-        5_000,
-        "gretl",
-        partial(probits, n_outcomes=4, **LIKE_GRETL),
-    ),
-    "4 probits, defaults": (5_000, "gretl", partial(probits, n_outcomes=4)),
-    "8 probits, 128 draws": (
-        5_000,
-        "gretl",
-        partial(probits, n_outcomes=8, **LIKE_GRETL),
-    ),
-    "2 probits": (200_000, "gretl", partial(probits, n_outcomes=2)),
-    "Heckman": (200_000, "gretl", heckman),
-    "random-effects probit": (40_000, "gretl", random_probit),
-    "tobit": (1_000_000, "gretl", tobit),
-    "probit": (1_000_000, "statsmodels", probit),
+LIKE_THE_PEERS = {"n_draws": PEERS_DRAWS, "cov_type": "opg"}
+SIMULATED = {
+    "4 probits, 128 draws": partial(probits, n_outcomes=4, **LIKE_THE_PEERS),
+    "4 probits, defaults": partial(probits, n_outcomes=4),
+    "8 probits, 128 draws": partial(probits, n_outcomes=8, **LIKE_THE_PEERS),
 }
+#: For each model and peer: the rows, and the function that makes both fits.
+RACES = {
+    **{(name, "mvtnorm"): (5_000, partial(make, in_r=True)) for name, make in SIMULATED.items()},
+    **{(name, "gretl"): (5_000, make) for name, make in SIMULATED.items()},
+    ("2 probits", "gretl"): (200_000, partial(probits, n_outcomes=2)),
+    ("Heckman", "gretl"): (200_000, heckman),
+    ("random-effects probit", "gretl"): (40_000, random_probit),
+    ("tobit", "gretl"): (1_000_000, tobit),
+    ("probit", "statsmodels"): (1_000_000, probit),
+}
+QUICK_RACES = [
+    ("4 probits, 128 draws", "mvtnorm"),
+    ("4 probits, 128 draws", "gretl"),
+    ("Heckman", "gretl"),
+    ("probit", "statsmodels"),
+]
 
 
-def race(name, quick):
-    n_rows, peer_name, make_fits = RACES[name]
-    if peer_name == "gretl" and shutil.which("gretlcli") is None:
-        return f"{name}: skipped, since gretlcli is not installed"
+def race(name, peer_name, quick):
+    n_rows, make_fits = RACES[name, peer_name]
+    if not is_installed(peer_name):
+        return f"{name}: skipped, since {peer_name} is not installed"
     ours, peer = make_fits(1200 if quick else n_rows)
     their_time, their_value = min(peer() for _ in range(1 if quick else 2))
     our_time = least_time(ours, 0.0 if quick else 3.0)
@@ -143,8 +170,8 @@ def race(name, quick):
 def main():
     quick = is_quick(__doc__)
     with threadpool_limits(1):
-        for name in ["4 probits, 128 draws", "Heckman", "probit"] if quick else RACES:
-            print(race(name, quick), flush=True)
+        for name, peer_name in QUICK_RACES if quick else RACES:
+            print(race(name, peer_name, quick), flush=True)
 
 
 if __name__ == "__main__":
