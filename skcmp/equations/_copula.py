@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri_exp
+from scipy.special import ndtri, ndtri_exp
 
 from skcmp._common import Floats, Mask, listing
 from skcmp._data.column import Column
@@ -30,6 +30,8 @@ from skcmp.equations._labels import outcome_numbers
 from skcmp.equations._observation import BOX, EXACT, Form, Observation
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+#: Between these a tail keeps its digits without the logarithm, and is inverted twice as fast.
+_LEAST_PLAIN, _MOST_PLAIN = 1e-300, 0.99
 
 
 class Sloped(NamedTuple):
@@ -46,12 +48,14 @@ def log_normal_density(scores: Floats) -> Floats:
 
 def normal_scores(log_tail: Sloped, upper: Mask) -> Sloped:
     """The scores that have these tails: above them where `upper`, and below elsewhere."""
-    sign = np.where(upper, -1.0, 1.0)
-    scores = sign * ndtri_exp(log_tail.value)
+    sign, tail = 1.0 - 2.0 * upper, np.exp(log_tail.value)
+    below = ndtri(tail)
+    extreme = np.flatnonzero((tail < _LEAST_PLAIN) | (tail > _MOST_PLAIN))
+    below[extreme] = ndtri_exp(log_tail.value[extreme])
     if log_tail.slopes is None:
-        return Sloped(scores)
-    ratio = np.exp(log_tail.value - log_normal_density(scores))
-    return Sloped(scores, np.where(np.isinf(scores), 0.0, sign * ratio) * log_tail.slopes)
+        return Sloped(sign * below)
+    ratio = np.exp(log_tail.value - log_normal_density(below))
+    return Sloped(sign * below, np.where(np.isinf(below), 0.0, sign * ratio) * log_tail.slopes)
 
 
 class CopulaFamily(Family):
@@ -88,7 +92,13 @@ class CopulaFamily(Family):
             log_tail = self.log_tail(values, upper, index, parameters, derivatives)
             return normal_scores(log_tail, upper)
         part = self.scores(values[finite], index[finite], parameters, derivatives)
-        return among(part, finite, values)
+        scores = values.copy()
+        scores[finite] = part.value
+        if part.slopes is None:
+            return Sloped(scores)
+        slopes = np.zeros((len(part.slopes), len(values)))
+        slopes[:, finite] = part.slopes
+        return Sloped(scores, slopes)
 
     def bounds(self, observation: Observation, marginal: Marginal) -> Bounds:
         assert marginal.index is not None
@@ -150,17 +160,6 @@ def split_inputs(inputs: Floats) -> tuple[Floats, Floats]:
     """The linear predictor, and the positive parameters from their logarithms on every row."""
     assert not (inputs[1:] > inputs[1:, :1]).any()
     return inputs[0], np.exp(inputs[1:, 0])
-
-
-def among(part: Sloped, rows: Mask, others: Floats) -> Sloped:
-    """`part` on these rows; elsewhere the values of `others`, which have no slope."""
-    values = others.copy()
-    values[rows] = part.value
-    if part.slopes is None:
-        return Sloped(values)
-    slopes = np.zeros((len(part.slopes), len(values)))
-    slopes[:, rows] = part.slopes
-    return Sloped(values, slopes)
 
 
 class LabelledCopulaFamily(CopulaFamily):

@@ -11,7 +11,6 @@ from skcmp._likelihood.bounds import Bounds
 from skcmp.equations._copula import (
     NumericCopulaFamily,
     Sloped,
-    among,
     normal_scores,
     split_inputs,
 )
@@ -25,7 +24,7 @@ _LARGEST_COUNT = 2.0**53
 
 class CountFamily(NumericCopulaFamily):
     """The linear predictor is the logarithm of the mean, and `log_density` that of a count's
-    probability. Both it and `log_tail` are smooth in a count that is not whole."""
+    probability."""
 
     least = 0.0
 
@@ -43,20 +42,33 @@ class CountFamily(NumericCopulaFamily):
     def is_high(self, values: Floats, index: Floats, parameters: Floats) -> Mask:
         return values + 1 > np.exp(index)
 
+    def bounds(self, observation: Observation, marginal: Marginal) -> Bounds:
+        counts = observation.upper
+        is_single = (
+            (counts >= 0) & np.isfinite(counts) & (np.maximum(observation.lower, -1) == counts - 1)
+        )
+        if marginal.index is None or not (len(counts) and is_single.all()):
+            return super().bounds(observation, marginal)
+        with np.errstate(all="ignore"):
+            return self._around(counts, marginal.index, marginal.parameters, derivatives=False)
+
     def _interval_bounds(
         self, lower: Floats, upper: Floats, inputs: Floats, derivatives: bool
     ) -> Bounds:
-        """The tail beyond each count, and that tail with the count's own probability added.
+        return self._around(upper, *split_inputs(inputs), derivatives)
+
+    def _around(
+        self, counts: Floats, index: Floats, parameters: Floats, derivatives: bool
+    ) -> Bounds:
+        """From the tail beyond each count, and that tail with the count's probability added.
 
         So the gap between the two scores keeps its digits, however narrow a large count makes it.
         """
-        index, parameters = split_inputs(inputs)
-        high = upper > np.exp(index)
-        beyond = np.where(high, upper, lower)
-        some = np.isfinite(beyond)
-        outer = self.log_tail(beyond[some], high[some], index[some], parameters, derivatives)
-        outer = among(outer, some, beyond)
-        inner = _log_sum(outer, self.log_density(upper, index, parameters))
+        high = counts > np.exp(index)
+        beyond = counts - ~high
+        outer = self.log_tail(np.maximum(beyond, 0), high, index, parameters, derivatives)
+        outer.value[beyond < 0] = -np.inf
+        inner = _log_sum(outer, self.log_density(counts, index, parameters))
         far, near = normal_scores(outer, high), normal_scores(inner, high)
         bounds = Bounds(
             np.where(high, near.value, far.value), np.where(high, far.value, near.value)
@@ -81,8 +93,7 @@ class CountFamily(NumericCopulaFamily):
         return above
 
     def at_values(self, values: Floats) -> list[Column]:
-        whole = (np.nan_to_num(values) % 1 == 0).all()
-        return [Column(self.columns[0], values, "integer" if whole else "number")]
+        return [Column(self.columns[0], values, "integer")]
 
     def mean(self, marginal: Marginal) -> Floats:
         assert marginal.index is not None
@@ -122,8 +133,9 @@ def mean_count(column: Column) -> float:
 
 def _log_sum(first: Sloped, second: Sloped) -> Sloped:
     """log(exp(first) + exp(second)), with derivatives if both have them."""
-    total = np.logaddexp(first.value, second.value)
+    larger = np.maximum(first.value, second.value)
+    one, other = np.exp(first.value - larger), np.exp(second.value - larger)
+    total = one + other
     if first.slopes is None or second.slopes is None:
-        return Sloped(total)
-    slopes = np.exp(first.value - total) * first.slopes
-    return Sloped(total, slopes + np.exp(second.value - total) * second.slopes)
+        return Sloped(larger + np.log(total))
+    return Sloped(larger + np.log(total), (one * first.slopes + other * second.slopes) / total)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
-from skcmp._common import Floats, Mask
+from skcmp._common import Floats, Integers, Mask
 from skcmp._data.table import Table
 from skcmp.equations._copula import CopulaEquation, Sloped
 from skcmp.equations._count import CountFamily, mean_count, rough_log_means
@@ -51,19 +51,24 @@ class NegativeBinomialFamily(CountFamily):
     def log_tail(
         self, values: Floats, upper: Mask, index: Floats, parameters: Floats, derivatives: bool
     ) -> Sloped:
-        below, slopes = _summed(values, np.exp(index), 1 / parameters[0])
+        below, slopes = _summed(values, np.exp(index), 1 / parameters[0], derivatives)
         tail = np.where(upper, 1 - below, below)
         usable = (tail > np.where(upper, _LEAST_COMPLEMENT, _LEAST_SUM)) & (tail <= 1)
-        tail[~usable] = 1.0
-        log_tail, slopes = np.log(tail), slopes / np.where(upper, -tail, tail)
-        if len(rest := np.flatnonzero(~usable)):
+        rest = np.flatnonzero(~usable)
+        tail[rest] = 1.0
+        if slopes is not None:
+            slopes /= np.where(upper, -tail, tail)
+        log_tail = np.log(tail)
+        if len(rest):
             part = self._from_beta(values[rest], upper[rest], index[rest], parameters, derivatives)
-            log_tail[rest], slopes[:, rest] = part
-        return Sloped(log_tail, slopes if derivatives else None)
+            log_tail[rest] = part.value
+            if slopes is not None:
+                slopes[:, rest] = part.slopes
+        return Sloped(log_tail, slopes)
 
     def _from_beta(
         self, values: Floats, upper: Mask, index: Floats, parameters: Floats, derivatives: bool
-    ) -> tuple[Floats, Floats | float]:
+    ) -> Sloped:
         def at(dispersion: float) -> Floats:
             size, log_odds = 1 / dispersion, index + np.log(dispersion)
             a, b = np.where(upper, values + 1, size), np.where(upper, size, values + 1)
@@ -71,11 +76,11 @@ class NegativeBinomialFamily(CountFamily):
 
         log_tail = at(parameters[0])
         if not derivatives:
-            return log_tail, 0.0
+            return Sloped(log_tail)
         size, mean = 1 / parameters[0], np.exp(index)
         ratio = np.exp(self.log_density(values, index, parameters).value - log_tail)
         by_index = np.where(upper, ratio, -ratio) * (size + values) * mean / (size + mean)
-        return log_tail, np.array([by_index, slope_in_logarithm(at, parameters[0])])
+        return Sloped(log_tail, np.array([by_index, slope_in_logarithm(at, parameters[0])]))
 
     def start(
         self, observation: Observation, weights: Floats, centre: float, spread: float
@@ -98,40 +103,49 @@ def _log_coefficients(counts: Floats, size: float) -> tuple[Floats, Floats]:
     """log(Gamma(r + k) / (Gamma(r) r^k k!)), and its slope in log r; from a table where that is
     shorter than the counts."""
     largest = counts.max(initial=0.0)
-    if largest + 1 < len(counts) and ((places := counts.astype(np.intp)) == counts).all():
+    if largest + 1 < len(counts):
         table, slopes = _log_coefficients(np.arange(largest + 1), size)
+        places = counts.astype(np.intp)
         return table[places], slopes[places]
     value, slope = log_rising(size, counts)
     return value - gammaln(counts + 1), slope
 
 
-def _summed(counts: Floats, mean: Floats, size: float) -> tuple[Floats, Floats]:
-    """F at whole counts up to `_LONGEST_SUM`, and NaN at others; and its slopes, (2, n).
+def _summed(counts: Floats, mean: Floats, size: float, derivatives: bool) -> Sloped:
+    """F at counts up to `_LONGEST_SUM`, and NaN at greater ones.
 
-    F(k) is p^r times the sum of c_j (r q)^j up to j = k, with the c_j of `_log_coefficients`.
-    Horner's rule takes it, and the same sum with weights j and -dlog c_j / dlog r, on the rows
-    sorted by count: those that have a term j are then the first.
+    F(k) is p^r times the sum of c_j (r q)^j up to j = k, with the c_j of `_log_coefficients`. Its
+    slopes take the same sum with the weights j, and -dlog c_j / dlog r.
     """
-    short = np.minimum(counts, _LONGEST_SUM).astype(np.int8)
-    terms = np.where(short == counts, short + 1, 0).astype(np.int8)
-    order = np.argsort(-terms, kind="stable")
-    n_with_term = len(counts) - np.cumsum(np.bincount(terms))[:-1]
-    j = np.arange(len(n_with_term), dtype=np.float64)
+    n_terms = np.where(counts <= _LONGEST_SUM, counts + 1, 0).astype(np.int8)
+    j = np.arange(n_terms.max(initial=0))
     c = np.cumprod(np.append(1.0, (1 + j / size) / (j + 1)))[:-1]
-    weights = np.array([c, c * j, c * (np.cumsum(j / (size + j)) - j / (size + j))]).T[:, :, None]
-    q = mean / (size + mean)
-    base, ordered = size * q[order], np.zeros((3, len(counts)))
-    for weight, n_rows in zip(weights[::-1], n_with_term[::-1], strict=True):
-        first = ordered[:, :n_rows]
-        first *= base[:n_rows]
-        first += weight
-    sums = np.empty_like(ordered)
-    sums[:, order] = ordered
-    minus_log_p = np.log1p(mean / size)
-    below, by_count, by_coefficient = sums * np.exp(-size * minus_log_p)
-    shared = q * (size * below + by_count)
-    slopes = np.array([by_count - shared, size * minus_log_p * below + by_coefficient - shared])
-    return np.where(terms > 0, below, np.nan), slopes
+    weights = [c, c * j, c * (np.cumsum(j / (size + j)) - j / (size + j))] if derivatives else [c]
+    q, minus_log_p = mean / (size + mean), np.log1p(mean / size)
+    sums = _partial_sums(np.array(weights), size * q, n_terms) * np.exp(-size * minus_log_p)
+    below = np.where(n_terms > 0, sums[0], np.nan)
+    if not derivatives:
+        return Sloped(below)
+    shared = q * (size * below + sums[1])
+    by_dispersion = size * minus_log_p * below + sums[2] - shared
+    return Sloped(below, np.array([sums[1] - shared, by_dispersion]))
+
+
+def _partial_sums(coefficients: Floats, x: Floats, n_terms: Integers) -> Floats:
+    """Power series (any, terms) at each row's x, cut after its `n_terms`; shape (any, rows).
+
+    By Horner's rule, on the rows sorted so that those which have a term are the first.
+    """
+    order = np.argsort(-n_terms, kind="stable")
+    n_with_term = len(x) - np.cumsum(np.bincount(n_terms))[:-1]
+    x, sums = x[order], np.zeros((len(coefficients), len(x)))
+    for column, n_rows in zip(coefficients.T[::-1, :, None], n_with_term[::-1], strict=True):
+        first = sums[:, :n_rows]
+        first *= x[:n_rows]
+        first += column
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    return sums.take(place, axis=1)
 
 
 @dataclass(frozen=True, repr=False)
