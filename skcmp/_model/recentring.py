@@ -89,11 +89,23 @@ def _scale_shifts(system: System, sample: Sample, penalised: bool) -> Iterator[S
             powers[sigmas] = -1.0
         elif _has_no_units(system, sample, k):
             means = _far_means(data.scale, weights, 0.0 if penalised else _FAR)
+            if not penalised and _are_collinear(data.scale):
+                # Only among centred columns can a dropped one move and leave the index's units.
+                is_constant = np.ptp(data.scale, axis=1) == 0
+                means = np.where(is_constant, data.scale[:, 0], _far_means(data.scale, weights, 0))
             powers = _index_powers(system, k)
         else:
             continue
         if means.any():
             yield ScaleShift(k, component.scale_positions, means, powers)
+
+
+def _are_collinear(columns: Floats) -> bool:
+    """Whether these (columns, rows) and a constant are, whatever their units."""
+    centred = columns - columns[:, :1]
+    lengths = np.linalg.norm(centred, axis=1, keepdims=True)
+    unit = centred / np.where(lengths > 0, lengths, 1.0)
+    return bool(np.linalg.matrix_rank(unit) < len(columns))
 
 
 def _has_no_units(system: System, sample: Sample, k: int) -> bool:

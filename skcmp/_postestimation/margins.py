@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,7 +67,7 @@ class Request:
 
 
 def _is_list(value: Any) -> bool:
-    return is_list_like(value) and hasattr(value, "__len__")
+    return is_list_like(value) and isinstance(value, Sized) and not isinstance(value, Mapping)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ its observed values as an anchor, which step functions read in its place.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -142,17 +142,19 @@ class _Reader(NamedTuple):
 
 def terms_reading(
     system: System,
-    equations: Iterable[int],
+    equations: Sequence[int],
     features: Mapping[str, Feature],
     table: Table,
     name: str,
 ) -> Terms | None:
-    """The terms of these equations that transform a column; None if there are none.
+    """The terms of these equations that transform a column, with the logarithm of an exposure;
+    None if there are none.
 
     A column that `table` lacks, being integrated out or at its shares, takes a typical value.
     """
     readers = [reader for k in equations for reader in _readers(system, k, table, name)]
-    if not readers:
+    is_exposure = any(system.specifications[k].equation.exposure == name for k in equations)
+    if not (readers or is_exposure):
         return None
     designs = [reader.design for reader in readers]
     complete = typical_rows(designs, features, table.n_rows).join(table)
@@ -160,7 +162,7 @@ def terms_reading(
     def terms(rows: Integers, values: Floats) -> Floats:
         part = complete if len(rows) == table.n_rows else complete.take(rows)
         part = part.assign(moved(part[name], values))
-        blocks = []
+        blocks = [np.log(values)[None]] if is_exposure else []
         for design, positions, used in readers:
             block = design.matrix_with_gaps(part, positions)
             blocks.append(block if used is None else np.where(used[rows], block, 0.0))

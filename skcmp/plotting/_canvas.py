@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from skcmp._common import label_text
 
 if TYPE_CHECKING:
@@ -26,7 +28,9 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
 
 
 def literal(label: Any) -> str:
-    """A name that matplotlib will not read as mathematics."""
+    """A name that matplotlib will not read as mathematics; a date without its midnight."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        label = label.date()
     return label_text(label).replace("$", r"\$")
 
 

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcmp._common import check_choice
 from skcmp._estimators.unwrapping import unwrap
+from skcmp._postestimation.correlations import correlations
 from skcmp.plotting._canvas import axes_or_new, literal
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ class CorrelationDisplay:
         """
         model = unwrap(estimator, None)[0]
         check_is_fitted(model, "params_")
-        system, flagged = model._results.system, model._results.reported.flags
+        system = model._results.system
         levels = {"residual": system.errors}
         levels |= {random.column: random.covariance for random in system.levels}
         check_choice("level", level, list(levels))
@@ -105,19 +106,11 @@ class CorrelationDisplay:
         def frame(values: np.ndarray) -> pd.DataFrame:
             return pd.DataFrame(values, names, names).loc[shown, shown]
 
-        # A two-step fit reports its own list of parameters, so they are found by name.
-        parameters, positions = system.layout.names, np.full((len(names), len(names)), -1)
-        for i, j in np.ndindex(positions.shape):
-            if i != j and (position := covariance.rho_parameter(i, j)) is not None:
-                positions[i, j] = position
-        values = model.params_.reindex(parameters).to_numpy()
-        std_err = np.append(model.bse_.reindex(parameters), np.nan)
-        flags = np.array([*(flagged.get(name, "") for name in parameters), ""])
-        return cls(
-            frame(np.where(covariance.known, covariance.correlation(values), np.nan)),
-            std_err=frame(std_err[positions]),
-            flags=frame(flags[positions]),
-        ).plot(ax, colorbar=colorbar, **style)
+        values, std_err, flags = correlations(
+            covariance, system.layout.names, model._results.reported
+        )
+        display = cls(frame(values), std_err=frame(std_err), flags=frame(flags))
+        return display.plot(ax, colorbar=colorbar, **style)
 
     def plot(self, ax: Axes | None = None, *, colorbar: bool = True, **style: Any) -> Self:
         """Draw the heat map.

@@ -64,7 +64,7 @@ class TestCoefficients:
         assert texts(display.ax_.get_yticklabels()) == ["z", "x"]
         assert texts(display.ax_.get_legend().get_texts()) == ["t", "a", "b"]
         points, ends = intervals(display.errorbars_[1])
-        estimate, std_err = (own[["a.z", "a.x"]] for own in (probits.params_, probits.bse_))
+        estimate, std_err = (series[["a.z", "a.x"]] for series in (probits.params_, probits.bse_))
         assert_allclose(points, estimate)
         assert_allclose(ends.T, [estimate + norm.ppf(p) * std_err for p in (0.05, 0.95)])
         assert "90%" in display.ax_.get_xlabel()
@@ -235,3 +235,25 @@ def test_the_error_without_matplotlib_says_what_to_install(probits, monkeypatch)
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         CorrelationDisplay.from_estimator(probits)
+
+
+@pytest.mark.parametrize("kind", ["intervals", "dates"])
+def test_a_prediction_by_levels_of_any_type(data, kind):
+    bands = pd.cut(data.z, [-9, -0.5, 0.5, 9])
+    dates = pd.to_datetime(bands.cat.codes.map("202{}-01-01".format)).astype("M8[ns]")
+    data = data.assign(level=bands if kind == "intervals" else dates)
+    model = GeneralCMP([Probit("a ~ C(level)")]).fit(data)
+    display = PredictionDisplay.from_estimator(model, data, "level")
+    shares = data.groupby("level", observed=True).a.mean()
+    assert_allclose(display.lines_[0].get_ydata(), shares, atol=1e-6)
+    assert display.ax_.get_xticklabels()[1].get_text() in ("(-0.5, 0.5]", "2021-01-01")
+
+
+def test_margins_by_group_and_equation(data):
+    X = data[["x", "z", "t"]]
+    model = MultivariateProbit().fit(X, data[["a", "b"]])
+    options = {"equation": "*", "over": "t", "effect": "semielasticity", "features": ["x"]}
+    display = MarginsDisplay.from_estimator(model, X, alpha=0.1, **options)
+    pd.testing.assert_frame_equal(display.table, model.margins(X, alpha=0.1, **options))
+    assert display.ax_.get_legend().get_texts()[1].get_text() == "t = 0, b"
+    assert display.label == "Semielasticity of P(a = 1), P(b = 1) (90% interval)"

@@ -240,6 +240,16 @@ class TestNotEstimable:
         without = GeneralCMP([Probit("b ~ x + year + age + t")]).fit(data)
         np.testing.assert_allclose(table.iloc[:2, :2], without.margins(data).iloc[:2, :2], 1e-4)
 
+    @pytest.mark.parametrize("redundant", ["no", "always"])
+    def test_a_redundant_column_in_a_scale(self, data, redundant):
+        data = data.assign(yes=1.0 * data.t, no=1.0 - data.t, always=0.1)
+        trapped, free = (
+            GeneralCMP([OrderedProbit("o ~ x + z", scale=scale)]).fit(data)
+            for scale in (f"yes + {redundant}", "yes")
+        )
+        tables = (model.margins(data, features=["x", "z"]) for model in (trapped, free))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-3)
+
     def test_a_linear_slope_needs_no_cell(self, data):
         data = data[(data.a != "C") | (data.k != "R")]
         model = GeneralCMP([Linear("y ~ x + I(x**2) + a * k")]).fit(data)

@@ -1,5 +1,7 @@
 """Margins against formulas written out, and their standard errors against the delta method."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,7 +69,7 @@ class TestProbit:
     def effects(self, p, X):
         """Shape (rows, effects)."""
         X = {name: np.asarray(values) for name, values in X.items()}
-        slopes = [slope(lambda own: self.chance(p, own), X, name) for name in ("x", "z")]
+        slopes = [slope(partial(self.chance, p), X, name) for name in ("x", "z")]
         flag = self.chance(p, X | {"flag": 1}) - self.chance(p, X | {"flag": 0})
         base = X | {"b": 0, "c": 0}
         levels = [self.chance(p, base | {name: 1}) - self.chance(p, base) for name in "bc"]
@@ -266,7 +268,7 @@ def test_total_effects_through_quadrature(data, first):
         return (p["top.w"] + p["top.w:x"] * X["x"]) * w
 
     def expected(p):
-        return [slope(lambda own: mean(p, own), X, name).mean() for name in X]
+        return [slope(partial(mean, p), X, name).mean() for name in X]
 
     assert_agrees(model.margins(X), model, expected)
 
@@ -286,7 +288,7 @@ def test_heckman(keywords):
         return value * norm.cdf(index) if "kind" in keywords else value
 
     def expected(p):
-        return [slope(lambda own: mean(p, own), X, name).mean() for name in X]
+        return [slope(partial(mean, p), X, name).mean() for name in X]
 
     assert_agrees(model.margins(X, **keywords), model, expected)
     alone = model.margins(X, features=["x"], **keywords)

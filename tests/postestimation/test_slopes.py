@@ -113,6 +113,12 @@ def test_a_scale_a_limit_and_an_exposure(data):
     np.testing.assert_allclose(table.estimate, list(expected.values()), rtol=1e-4)
 
 
+def test_an_exposure_of_any_size(data):
+    data = data.assign(time=np.exp(4 * data.x), y=4 * data.x + data.e)
+    table = GeneralCMP([Linear("y ~ 1", exposure="time")]).fit(data).margins(data, at="rows")
+    np.testing.assert_allclose(table.estimate, 1 / data.time, rtol=1e-4)
+
+
 def test_a_random_slope(data):
     data = data.assign(g=np.arange(N_ROWS) // 10)
     spread = np.random.default_rng(1).standard_normal(60)[data.g]

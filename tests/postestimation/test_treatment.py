@@ -24,7 +24,7 @@ def assert_effects(table, potential, treatment, control=0):
         np.array(potential, dtype=float),
         [j for j in range(len(potential)) if j != control],
     )
-    truths = {f"POM[{j}]": own for j, own in enumerate(potential)}
+    truths = {f"POM[{j}]": outcome for j, outcome in enumerate(potential)}
     truths |= {f"ATE[{j}]": potential[j] - potential[control] for j in others}
     truths |= {f"ATET[{j}]": (potential[j] - potential[control])[treatment == j] for j in others}
     assert list(table.index) == list(truths)
@@ -135,8 +135,8 @@ class TestExogenous:
         model, weights = GeneralCMP([Linear("y ~ x * t")]).fit(data), np.arange(300) % 3
         table = model.treatment_effects(data, "t", sample_weight=weights)
         names = ["y.t[T.yes]", "y.x:t[T.yes]"]
-        for row, own in (("ATE[yes]", weights), ("ATET[yes]", weights * (data.t == "yes"))):
-            combination = np.array([1, np.average(data.x, weights=own)])
+        for row, shares in (("ATE[yes]", weights), ("ATET[yes]", weights * (data.t == "yes"))):
+            combination = np.array([1, np.average(data.x, weights=shares)])
             variance = combination @ model.cov_params_.loc[names, names] @ combination
             assert table.estimate[row] == pytest.approx(combination @ model.params_[names])
             assert table.std_err[row] == pytest.approx(np.sqrt(variance))
@@ -189,5 +189,5 @@ def test_standard_errors_agree_with_a_bootstrap_that_refits():
     model, generator = GeneralCMP(equations).fit(data), np.random.default_rng(1)
     refit = GeneralCMP(equations, start=model.params_, cov_type=None, tol=1e-4)
     counts = generator.multinomial(len(data), np.full(len(data), 1 / len(data)), 300)
-    estimates = [tables(refit.fit(data, sample_weight=own)).estimate for own in counts]
+    estimates = [tables(refit.fit(data, sample_weight=copies)).estimate for copies in counts]
     np.testing.assert_allclose(tables(model).std_err, np.std(estimates, axis=0), rtol=0.1)
