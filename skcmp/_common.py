@@ -23,6 +23,7 @@ LIMITS = {
     "equations": 100,
     "levels of one outcome": 100,
     "parameters": 3_000,
+    "parameters in a pairwise fit": 7_500,
     "patterns of outcomes": 20_000,
     "terms in one row's likelihood": 720,
     "integration nodes for random effects": 100_000,

@@ -45,6 +45,7 @@ class Options:
     re_draws: int | None = None
     level_weights: Any = None
     correlation_alpha: float = 0.0
+    method: str = "ml"
     small_sample: bool = False
     replicate_scale: Any = None
 
@@ -55,6 +56,8 @@ class Options:
         state = given["random_state"]
         if not (is_integer(state) and state >= 0):
             given["random_state"] = int(random_generator(state).integers(2**32))
+        if "method" in given:
+            check_choice("method", given["method"], estimator._methods)
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -99,6 +102,10 @@ class Options:
             raise ValueError(
                 "level_weights must be a dict from grouping columns to weight columns."
             )
+
+    @property
+    def pairwise(self) -> bool:
+        return self.method == "pairwise"
 
     @property
     def auto_draws(self) -> bool:

@@ -56,13 +56,13 @@ SHARED_OPTIONS = (
     "missing handle_unknown n_jobs engine verbose"
 )
 PARTICULAR_OPTIONS = {
-    "MultivariateProbit": "features fit_intercept",
+    "MultivariateProbit": "features fit_intercept method",
     "HeckmanSelection": "outcome_features selection_features outcome method correction weighting "
     "unselected_value fit_intercept",
     "IVTobit": "endogenous instruments left right method features fit_intercept",
     "ExtendedProbit": "features endogenous treatment selection interact pocorrelation "
     "random_effects fit_intercept",
-    "GeneralCMP": "equations quadrature_points re_draws level_weights target",
+    "GeneralCMP": "equations quadrature_points re_draws level_weights target method",
 }
 
 

@@ -6,7 +6,7 @@ are left over are not identified.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +18,7 @@ from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._parameters.covariance import CovarianceStructure
 from skcmp._parameters.layout import CORRELATIONS, DEVIATIONS
+from skcmp._parameters.matrices import row_norms
 from skcmp._parameters.parameter_map import ParameterMap
 from skcmp._parameters.shifts import SlopeShift
 from skcmp._reporting.findings import Finding
@@ -47,7 +48,8 @@ _SEPARATION_ADVICE = (
 class EndPoint:
     """Where a search ended: at `u`, with the `flat` directions (size, any) around it.
 
-    A margin below `at_boundary` is at the boundary. `sigma_at_floor` has one entry per parameter.
+    A margin of one of the `structures` that is below `at_boundary` is at the boundary.
+    `sigma_at_floor` has one entry for each parameter.
     """
 
     system: System
@@ -55,9 +57,10 @@ class EndPoint:
     parameters: ParameterMap
     u: Floats
     flat: Floats
+    structures: Sequence[CovarianceStructure]
     sigma_at_floor: Mask
     at_boundary: float
-    correlation_alpha: float
+    penalty_would_help: bool
 
     @cached_property
     def working(self) -> Floats:
@@ -76,7 +79,7 @@ class EndPoint:
             return np.zeros(len(self.working), dtype=bool)
         jacobian = self.parameters.working_jacobian(self.u)
         along_flat = np.linalg.norm(jacobian @ self.flat, axis=1)
-        return along_flat > _INVOLVED * np.linalg.norm(jacobian, axis=1)
+        return along_flat > _INVOLVED * row_norms(jacobian)
 
 
 def diagnose(end: EndPoint, may_be_separated: bool) -> list[Finding]:
@@ -84,7 +87,7 @@ def diagnose(end: EndPoint, may_be_separated: bool) -> list[Finding]:
     found = diagnosis.separation() if may_be_separated else []
     found += diagnosis.vanished_variances()
     found += diagnosis.simpler_families()
-    for structure in end.system.covariances:
+    for structure in end.structures:
         found += diagnosis.singular_correlations(structure)
     found += diagnosis.not_identified()
     flagged = {name for finding in found for name in finding.flagged}
@@ -203,7 +206,7 @@ class _Diagnosis:
 
     def _on_plateau(self, plateau: Mask) -> Iterator[str]:
         if plateau.any():
-            values = ", ".join(f"{value:.2f}" for value in self.end.reported[plateau])
+            values = listing(self.end.reported[plateau].round(2).tolist())
             yield (
                 f"The likelihood is flat in {listing(self._names(plateau))} from {values} to the "
                 "boundary, so the data give only the sign."
@@ -211,10 +214,10 @@ class _Diagnosis:
 
     def _boundary_advice(self, structure: CovarianceStructure) -> str:
         advice = "Other standard errors take that as given. "
-        if structure is not self.system.errors:
+        if structure.names is not self.system.errors.names:
             return advice + "Use fewer random effects, or random_covariance='independent'."
         advice += "Look for outcomes that determine each other or an empty cell"
-        if self.end.correlation_alpha or not structure.on_atanh_scale:
+        if not (self.end.penalty_would_help and structure.on_atanh_scale):
             return advice + "."
         return advice + ", set correlation_alpha=1, or fix a correlation through constraints."
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from skcmp._estimation.settings import SETTINGS
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._parameters.covariance import CovarianceStructure, Margins
+from skcmp._parameters.each_pair import EachPair
 from skcmp._parameters.layout import Layout
 
 #: Below this share of the floor the cost is above 1e12, and the point counts as outside.
@@ -45,13 +47,15 @@ class Boundary:
     sigma_floors: Floats
 
     @classmethod
-    def of(cls, system: System, sample: Sample, simulated: bool) -> Boundary:
+    def of(cls, system: System, sample: Sample, simulated: bool, pairwise: bool) -> Boundary:
         floors = {
             position: SETTINGS.sigma_floor * sample.outcomes[predictor.owner].spread
             for j, predictor in enumerate(system.predictors)
             for position in system.errors.sd_parameters(system.errors_of(j))
         }
         structures = [structure for structure in system.covariances if structure.pairs.size]
+        if pairwise:
+            structures = [EachPair.of(structure) for structure in structures]
         floor = SETTINGS.simulated_floor if simulated else SETTINGS.floor
         sigmas = np.array(list(floors), dtype=np.intp)
         return cls(
@@ -60,6 +64,11 @@ class Boundary:
 
     def guarding(self, structures: Sequence[CovarianceStructure]) -> Boundary:
         return replace(self, guarded=structures)
+
+    @cached_property
+    def curved(self) -> list[CovarianceStructure]:
+        """The guarded structures whose boundary is curved; that of one correlation is not."""
+        return [structure for structure in self.guarded if max(map(len, structure.blocks)) > 2]
 
     # Where a point is.
 
@@ -115,7 +124,7 @@ class Boundary:
         search could only creep along the boundary. `jacobian` is that of `working` by the step.
         """
         targets = []
-        for structure, margins in self._margins(self.guarded, working, SETTINGS.start_margin):
+        for structure, margins in self._margins(self.curved, working, SETTINGS.start_margin):
             change = self._slopes(structure, margins, working) @ jacobian @ step
             first_order = np.minimum(np.sort(margins.values + change), self.floor)
             least = np.clip(0.9 * self.floor, 0.1 * margins.values, 0.9 * margins.values)

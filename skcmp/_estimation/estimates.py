@@ -85,7 +85,9 @@ class Estimates:
         """With NaN for flagged parameters, and everywhere if it was skipped."""
         if self.cov is None:
             return np.full((len(self.values),) * 2, np.nan)
-        return np.where(np.outer(~self.flagged(), ~self.flagged()), self.cov, np.nan)
+        shown, flagged = self.cov.copy(), self.flagged()
+        shown[flagged] = shown[:, flagged] = np.nan
+        return shown
 
 
 def root_of(cov: Floats) -> Floats:
@@ -94,7 +96,9 @@ def root_of(cov: Floats) -> Floats:
     if not sd.any():
         return np.zeros((len(cov), 0))
     unit = np.where(sd > 0, sd, 1.0)
-    factor, order, rank, _ = dpstrf(cov / unit / unit[:, None], lower=True, overwrite_a=True)
+    correlation = cov / unit
+    correlation /= unit[:, None]
+    factor, order, rank, _ = dpstrf(correlation.T, lower=True, overwrite_a=True)
     root = np.empty((len(cov), rank))
     root[order - 1] = np.tril(factor[:, :rank])
     return root * sd[:, None]

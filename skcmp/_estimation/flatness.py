@@ -7,11 +7,14 @@ order of their number of units.
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg.lapack import dpotrf
 
 from skcmp._common import Floats
 from skcmp._estimation.objective import Objective
+from skcmp._optimise.arrow import Arrow
 from skcmp._optimise.function import Point
+from skcmp._optimise.quadratic import Quadratic
 
 #: An information is *suspect* below these multiples of the root of the count of units, and of the
 #: count; a separated coefficient's is far below that. It is *low* below the next two, of 1 and of
@@ -28,6 +31,8 @@ _PROBE, _LEAST_FALL, _MOST_FALL = 0.2, 0.7, 1.4
 def is_suspect(objective: Objective, point: Point) -> bool:
     """Whether some direction has little enough information to call for a closer look."""
     assert point.information is not None
+    if sparse.issparse(point.information):
+        return Arrow(point.information).is_below(_suspect_below(objective))
     lowered = np.array(point.information, order="F")
     lowered[np.diag_indices_from(lowered)] -= _suspect_below(objective)
     return bool(len(lowered) and dpotrf(lowered, overwrite_a=True)[1])
@@ -38,7 +43,31 @@ def _suspect_below(objective: Objective) -> float:
     return _SUSPECT * np.sqrt(count) + _SUSPECT_PER_UNIT * count
 
 
-def flat_directions(objective: Objective, point: Point) -> Floats:
+def flat_and_inverse(objective: Objective, point: Point, suspect: bool) -> tuple[Floats, Floats]:
+    """The flat directions in u, (size, any), and the inverse of the information across them.
+
+    A sparse information can have a thousand that are low, too many to probe; all count as flat.
+    """
+    assert point.information is not None
+    if sparse.issparse(point.information):
+        return Arrow(point.information).without_flat(_low_below(objective))
+    flat = _flat_directions(objective, point) if suspect else np.zeros((len(point.u), 0))
+    return flat, inverse_across(point.information, flat)
+
+
+def inverse_across(information: Floats, flat: Floats) -> Floats:
+    """The inverse of the information in the directions that are orthogonal to `flat`."""
+    if not flat.size:
+        return Quadratic(information).inverse
+    informed = np.linalg.svd(flat)[0][:, flat.shape[1] :]
+    return informed @ Quadratic(informed.T @ information @ informed).inverse @ informed.T
+
+
+def _low_below(objective: Objective) -> float:
+    return _LOW + _LOW_PER_UNIT * objective.likelihood.n_used
+
+
+def _flat_directions(objective: Objective, point: Point) -> Floats:
     """An orthonormal basis of them in u, (size, any), at a point whose information is suspect.
 
     A low information is none, unless the objective bears it out. A direction that no unit's score
@@ -46,7 +75,7 @@ def flat_directions(objective: Objective, point: Point) -> Floats:
     """
     assert point.information is not None
     values, vectors = np.linalg.eigh(point.information)
-    low = np.flatnonzero(values < _LOW + _LOW_PER_UNIT * objective.likelihood.n_used)
+    low = np.flatnonzero(values < _low_below(objective))
     unreal = [k for k in low if not _is_quadratic(objective, point, values[k], vectors[:, k])]
     flat, unscored = vectors[:, unreal], _unscored_directions(objective, point)
     return unscored if unscored.shape[1] > flat.shape[1] else flat

@@ -9,6 +9,7 @@ import numpy as np
 
 from skcmp._common import Floats, Mask, is_number, listing
 from skcmp._estimation.boundary import Boundary
+from skcmp._parameters.matrices import dense
 from skcmp._parameters.parameter_map import ParameterMap
 from skcmp._parameters.space import Space
 
@@ -56,8 +57,9 @@ def _nearest_with_given(space: Space, wanted: Floats, given: Mask) -> Floats:
     working, held = space.working(space.locate(wanted)), given & ~space.fixed
     if space.size == np.count_nonzero(~space.fixed) or not held.any():
         return working
-    size = np.linalg.norm(space.basis[held], axis=1)
-    rows, gaps = space.basis[held] / size[:, None], (wanted - working)[held] / size
+    rows = dense(space.basis[np.flatnonzero(held)])
+    size = np.linalg.norm(rows, axis=1)
+    rows, gaps = rows / size[:, None], (wanted - working)[held] / size
     return working + space.basis @ np.linalg.lstsq(rows, gaps, rcond=None)[0]
 
 

@@ -11,13 +11,12 @@ from sklearn.utils import Bunch
 from skcmp._common import Floats
 from skcmp._diagnostics.optimum import EndPoint, diagnose
 from skcmp._estimation.accuracy import SimulationError
-from skcmp._estimation.flatness import flat_directions, is_suspect
+from skcmp._estimation.flatness import flat_and_inverse, inverse_across, is_suspect
 from skcmp._estimation.local_search import LocalOptimum, Searcher
 from skcmp._estimation.objective import Objective
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.settings import SETTINGS
 from skcmp._optimise.function import Point
-from skcmp._optimise.quadratic import Quadratic
 from skcmp._optimise.trust_region import Stop
 from skcmp._reporting.findings import Finding
 
@@ -68,9 +67,9 @@ def conclude(
     objective, point, search = optimum.objective, optimum.point, optimum.search
     assert point.information is not None
     suspect = is_suspect(objective, point)
-    flat = flat_directions(objective, point) if suspect else np.zeros((len(point.u), 0))
-    smoother = _smoother_information(optimum)
-    inverse = inverse_across(point.information if smoother is None else smoother, flat)
+    flat, inverse = flat_and_inverse(objective, point, suspect)
+    if (smoother := _smoother_information(optimum)) is not None:
+        inverse = inverse_across(smoother, flat)
     if not search.converged:
         findings = [*findings, _not_converged(optimum, searcher.max_iter)]
     may_be_separated = (suspect or problem.options.tol > _LOOSE_TOL) and not problem.options.alpha
@@ -109,14 +108,6 @@ def _smoother_information(optimum: LocalOptimum) -> Floats | None:
     return inside.information if inside.valid else None
 
 
-def inverse_across(information: Floats, flat: Floats) -> Floats:
-    """The inverse of the information in the directions that are orthogonal to `flat`."""
-    if not flat.size:
-        return Quadratic(information).inverse
-    informed = np.linalg.svd(flat)[0][:, flat.shape[1] :]
-    return informed @ Quadratic(informed.T @ information @ informed).inverse @ informed.T
-
-
 def _end_point(problem: Problem, optimum: LocalOptimum, flat: Floats) -> EndPoint:
     objective, boundary = optimum.objective, optimum.objective.boundary
     at_floor = np.zeros(len(optimum.working), dtype=bool)
@@ -128,9 +119,10 @@ def _end_point(problem: Problem, optimum: LocalOptimum, flat: Floats) -> EndPoin
         parameters=objective.parameters,
         u=optimum.point.u,
         flat=flat,
+        structures=boundary.structures,
         sigma_at_floor=at_floor,
         at_boundary=SETTINGS.at_boundary * boundary.floor,
-        correlation_alpha=problem.options.correlation_alpha,
+        penalty_would_help=not (problem.options.correlation_alpha or problem.options.pairwise),
     )
 
 

@@ -17,8 +17,9 @@ from skcmp._estimation.assembly import (
 )
 from skcmp._estimation.estimates import Centred, Estimates, flags_of, root_of
 from skcmp._estimation.maximum import Maximum
+from skcmp._estimation.pairwise import check_pairwise, with_valid_correlations
 from skcmp._estimation.problem import Problem
-from skcmp._estimation.results import Results
+from skcmp._estimation.results import MAXIMUM_LIKELIHOOD, PAIRWISE, Results
 from skcmp._estimation.search import search
 from skcmp._estimation.vcov import VcovEstimator
 from skcmp._likelihood.block import Accuracy
@@ -43,6 +44,7 @@ def maximum_likelihood(
     start: Mapping[str, Any],
     progress: Progress,
 ) -> Results:
+    about_pairs = check_pairwise(system, options) if options.pairwise else []
     problem = Problem(system, sample, options, progress, vcov.survey)
     maximum = search(problem, start, progress, vcov.needs_hessian)
     objective, u = maximum.objective, maximum.point.u
@@ -53,11 +55,14 @@ def maximum_likelihood(
     )
     check_representable(parameters.shifts, system.layout, parameters.centred(u))
     root, about_covariance = vcov.estimate(maximum, options, progress)
-    findings = [*maximum.findings, *about_covariance]
+    findings = [*about_pairs, *maximum.findings, *about_covariance]
     estimates = _estimates(problem, maximum, root, findings)
     if options.max_iter == 0:
         estimates.values[[system.layout.spellings[name] for name in start]] = list(start.values())
     simulation_se, about_draws = _simulation_error(maximum, estimates, options)
+    predictive, about_matrix = None, list[Finding]()
+    if options.pairwise:
+        predictive, about_matrix = with_valid_correlations(system, estimates)
     effects_from = likelihood, parameters.theta(u)
     if parameters.shifts and system.levels:
         effects_from = whole_likelihood(system, sample, estimates.values, options.n_jobs)
@@ -74,7 +79,9 @@ def maximum_likelihood(
         n_iter=maximum.n_iter,
         converged=maximum.converged,
         optimization=maximum.optimization,
-        findings=findings + about_draws,
+        predictive=predictive,
+        method=PAIRWISE if options.pairwise else MAXIMUM_LIKELIHOOD,
+        findings=findings + about_draws + about_matrix,
         n_draws=_count_draws(likelihood, accuracy),
         quadrature_points=accuracy.points if quadrature else None,
         simulation_se=simulation_se,

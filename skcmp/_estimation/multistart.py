@@ -12,6 +12,7 @@ from skcmp._estimation.local_search import LocalOptimum, Searcher, first_point
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.profile import ProfileLikelihood, prone_correlations
 from skcmp._estimation.settings import SETTINGS
+from skcmp._parameters.matrices import dense
 from skcmp._reporting.findings import Finding
 from skcmp.exceptions import BoundaryWarning, IdentificationWarning
 
@@ -127,7 +128,7 @@ class Multistart:
         if not optimum.settled:
             return False
         jacobian = optimum.objective.parameters.working_jacobian(optimum.point.u)
-        jacobian = jacobian[self._near_boundary(optimum)]
+        jacobian = dense(jacobian)[self._near_boundary(optimum)]
         variances = ((jacobian @ optimum.search.model.inverse) * jacobian).sum(axis=1)
         return bool((variances < SETTINGS.plateau_std_err**2).all())
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from skcmp._likelihood.chunk import Total
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp._optimise.function import Curvature, Point
 from skcmp._parameters.chart import Chart
+from skcmp._parameters.matrices import Matrix, identity, like, scale_rows
 from skcmp._parameters.parameter_map import ParameterMap
 
 #: A Hessian that costs no more gradients than this is taken whenever the search slows.
@@ -108,7 +110,7 @@ class Objective:
         return point._replace(u=u, gradient=gradient, information=information)
 
     def bend(self, u: Floats, step: Floats) -> Floats:
-        if not self.boundary.guarded:
+        if not self.boundary.curved:
             return step
         parameters = self.parameters
         return self.boundary.bend(parameters.working(u), parameters.working_jacobian(u), step)
@@ -133,27 +135,28 @@ class Objective:
         gradient -= (by_penalty / self.weight + by_barrier) @ space.basis
         if total.matrix is None:
             return Point(z, value, gradient, total.value)
-        information = total.matrix / self.weight
-        self._add_costs_curvature(information, working, by_barrier)
+        costs = self._costs_curvatures(working, by_barrier)
+        information = sum(costs, start=total.matrix / self.weight)
         return Point(z, value, gradient, total.value, information, curvature)
 
-    def _add_costs_curvature(self, information: Floats, working: Floats, slopes: Floats) -> None:
-        """Add the Hessians of all but the log likelihood; `slopes` are the barrier's."""
+    def _costs_curvatures(self, working: Floats, slopes: Floats) -> Iterator[Matrix]:
+        """The Hessians in z of all but the log likelihood; `slopes` are the barrier's."""
         basis = self.parameters.space.basis
-        information[np.diag_indices_from(information)] += self.proximal_weight
+        if self.proximal_weight:
+            yield self.proximal_weight * identity(basis, basis.shape[1])
         if self.penalty.ridge.any():
-            information += self._ridge_curvature
+            yield self._ridge_curvature
         if self.penalty.correlation_alpha:
             positions, hessian = self.penalty.correlation_hessian(working)
-            information += basis[positions].T @ (hessian / self.weight) @ basis[positions]
+            yield basis[positions].T @ (hessian / self.weight) @ basis[positions]
         if len(positions := np.flatnonzero(slopes)):
             hessian = hessian_by_differences(self.boundary.cost, working, positions)
-            information += basis[positions].T @ hessian @ basis[positions]
+            yield basis[positions].T @ like(basis, hessian) @ basis[positions]
 
     @cached_property
-    def _ridge_curvature(self) -> Floats:
+    def _ridge_curvature(self) -> Matrix:
         basis = self.parameters.space.basis
-        return (basis.T * (self.penalty.ridge / self.weight)) @ basis
+        return basis.T @ scale_rows(self.penalty.ridge / self.weight, basis)
 
     def _total(self, theta: Floats, working: Floats, curvature: Curvature) -> Total:
         likelihood, accuracy, basis = self.likelihood, self.accuracy, self.parameters.theta_by_z

@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from skcmp._common import Floats, Mask
+from skcmp._common import Floats, Integers, Mask
 from skcmp._diagnostics.identification import Identification
 from skcmp._diagnostics.sample_checks import check_sample
 from skcmp._estimation.accuracy import coarse, first_accuracy
@@ -22,8 +23,9 @@ from skcmp._estimation.pilot import pilot_rows
 from skcmp._estimation.record import Record
 from skcmp._estimation.settings import SETTINGS
 from skcmp._estimation.starts import starting_values
+from skcmp._likelihood.likelihood import Likelihood
 from skcmp._model.blocks import BlockMaker
-from skcmp._model.chunks import make_likelihood
+from skcmp._model.chunks import make_likelihood, pairwise_likelihood
 from skcmp._model.recentring import recentre
 from skcmp._model.sample import Sample
 from skcmp._model.survey_designs import SurveyDesign
@@ -31,6 +33,7 @@ from skcmp._model.system import System
 from skcmp._model.whitening import Whitening
 from skcmp._options import Options
 from skcmp._parameters.constraints import working_equalities
+from skcmp._parameters.matrices import dense
 from skcmp._parameters.parameter_map import ParameterMap
 from skcmp._parameters.space import Space
 from skcmp._reporting.findings import Finding
@@ -68,8 +71,7 @@ class Problem:
         whitening = Whitening.of(system, sample, constrained, options.alpha * per_row)
         self.sample = sample = whitening.conditioned(system, sample)
 
-        self._maker = BlockMaker(system, sample, range(len(system.components)))
-        likelihood = make_likelihood(self._maker, np.flatnonzero(sample.used), options.n_jobs)
+        likelihood = self._likelihood(np.flatnonzero(sample.used))
         if not likelihood.blocks:
             raise ValueError("No row says anything: each has one alternative, or only tied ranks.")
         accuracy = first_accuracy(system, likelihood, options)
@@ -78,12 +80,18 @@ class Problem:
         self._pilot_rows = pilot_rows(system, sample)
         fits = LeastSquares(system, sample, whitening, self._pilot_rows)
         coordinates, self.aliased = whitening.coordinates(system, sample, fits.sd)
+        centring = sample.centring(system)
+        if options.pairwise:
+            coordinates = sparse.csr_array(coordinates)
+            centring = replace(centring, matrix=sparse.csr_array(centring.matrix))
         whole = Space.standardised(fits.working.copy(), coordinates, ~whitening.dropped)
         space = whole.constrained(equalities, system.layout.names)
         self.findings = whitening.findings(system) + self._check(space, constrained, survey)
 
-        unconstrained = ParameterMap(whole, sample.centring(system), shifts)
-        boundary = Boundary.of(system, sample, likelihood.simulates_boxes(accuracy))
+        unconstrained = ParameterMap(whole, centring, shifts)
+        boundary = Boundary.of(
+            system, sample, likelihood.simulates_boxes(accuracy), options.pairwise
+        )
         unpenalised = Penalty.none(system)
         rough = Objective(
             likelihood, coarse(accuracy), unconstrained, boundary, unpenalised, weight, self.record
@@ -96,6 +104,13 @@ class Problem:
             parameters=replace(unconstrained, space=space),
             penalty=penalty.times(per_row),
         )
+
+    def _likelihood(self, rows: Integers) -> Likelihood:
+        system, sample, n_jobs = self.system, self.sample, self.options.n_jobs
+        if self.options.pairwise:
+            return pairwise_likelihood(system, sample, rows, n_jobs)
+        maker = BlockMaker(system, sample, range(len(system.components)))
+        return make_likelihood(maker, rows, n_jobs)
 
     def _check(self, space: Space, constrained: Mask, survey: SurveyDesign | None) -> list[Finding]:
         system, sample = self.system, self.sample
@@ -114,7 +129,7 @@ class Problem:
             return objective
         return replace(
             objective,
-            likelihood=make_likelihood(self._maker, self._pilot_rows, self.options.n_jobs),
+            likelihood=self._likelihood(self._pilot_rows),
             penalty=objective.penalty.times(self.pilot_share),
             proximal_weight=SETTINGS.proximal_weight,
         )
@@ -144,7 +159,7 @@ def _with_order_kept(system: System, space: Space, working: Floats) -> Floats:
     for increasing in (component.increasing for component in system.components):
         if (np.diff(nearest[increasing]) <= 0).any():
             gaps = np.diff(working[increasing])
-            slopes = np.diff(space.basis[increasing], axis=0) / np.sqrt(gaps)[:, None]
+            slopes = np.diff(dense(space.basis[increasing]), axis=0) / np.sqrt(gaps)[:, None]
             wanted = (gaps - np.diff(nearest[increasing])) / np.sqrt(gaps)
             nearest = nearest + space.basis @ np.linalg.lstsq(slopes, wanted, rcond=1e-10)[0]
     return nearest

@@ -17,12 +17,13 @@ from skcmp._estimation.objective import Objective
 from skcmp._estimation.record import Record
 from skcmp._estimation.settings import SETTINGS
 from skcmp._model.survey_designs import ClusterDesign, ReplicateDesign, SurveyDesign
+from skcmp._optimise.arrow import model_of
 from skcmp._optimise.function import Curvature, Point
-from skcmp._optimise.quadratic import Quadratic
 from skcmp._optimise.trust_region import maximise
 from skcmp._options import Options
 from skcmp._parallel.workers import Workers
 from skcmp._parameters.layout import CORRELATIONS, POSITIVE
+from skcmp._parameters.matrices import dense
 from skcmp._reporting.findings import Finding
 from skcmp._reporting.progress import Progress
 
@@ -61,7 +62,7 @@ class LikelihoodRefit:
         assert point.information is not None
         flagged = [name for finding in maximum.findings for name in finding.flagged]
         coefficients = ~layout.of_kind(*CORRELATIONS, *POSITIVE, "loading")
-        watched = parameters.working_jacobian(point.u)[
+        watched = dense(parameters.working_jacobian(point.u))[
             coefficients & ~np.isin(layout.names, flagged)
         ]
         ceiling = _RUNAWAY * _variances(watched, point.information)
@@ -91,7 +92,7 @@ class LikelihoodRefit:
 
 
 def _variances(derivatives: Floats, information: Floats) -> Floats:
-    return ((derivatives @ Quadratic(information).inverse) * derivatives).sum(axis=1)
+    return ((derivatives @ model_of(information).inverse) * derivatives).sum(axis=1)
 
 
 class Replication(ABC):

@@ -18,6 +18,8 @@ from skcmp._prediction.distribution import Model
 from skcmp._reporting.findings import Finding
 from skcmp.normal._rule import Rule, resolve_engine
 
+MAXIMUM_LIKELIHOOD, PAIRWISE = "maximum likelihood", "pairwise likelihood"
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Results:
@@ -26,7 +28,8 @@ class Results:
     Attributes
     ----------
     reported : what `params_` shows.
-    predictive : the system's own parameters; the same as `reported`, except after a two-step fit.
+    predictive : the system's own parameters; `reported`, unless a two-step or pairwise fit's
+        correlations had to be made a valid matrix.
     accuracy : how the likelihood was integrated in the end; its anchor is on the working scale.
     cov_type : the kind of covariance, with "auto" resolved.
     survey : the sampling design, where one was given or the units are groups.
@@ -48,7 +51,7 @@ class Results:
     findings: list[Finding]
     cov_type: str | None
     survey: SurveyFacts | None = None
-    method: str = "maximum likelihood"
+    method: str = MAXIMUM_LIKELIHOOD
     n_draws: int = 0
     quadrature_points: int | None = None
     simulation_se: Floats | None = None
@@ -56,7 +59,7 @@ class Results:
 
     @property
     def is_two_step(self) -> bool:
-        return self.reported is not self.predictive
+        return self.method not in (MAXIMUM_LIKELIHOOD, PAIRWISE)
 
     @property
     def model(self) -> Model:

@@ -77,9 +77,10 @@ def _approach(
         searcher.progress.stage("Finding starting values on fewer rows or draws")
         first = require(searcher.start("pilot", pilot, working, tol, SETTINGS.pilot_steps))
 
-    # 3. Look for other maxima, unless the user's start chose among them by setting a rho.
+    # 3. Look for other maxima, unless the user's start chose among them by setting a rho. The
+    # models that a pairwise fit allows are not prone to them.
     optima = [first]
-    if searcher.left and not given[multistart.correlations].any():
+    if searcher.left and not (given[multistart.correlations].any() or problem.options.pairwise):
         optima += multistart.from_separate_fits(first)
         optima += multistart.across_the_singularity(first)
         optima += multistart.along_profiles(max(optima, key=lambda optimum: optimum.value))

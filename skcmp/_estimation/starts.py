@@ -12,7 +12,6 @@ from skcmp._estimation.local_search import Searcher
 from skcmp._estimation.objective import Objective
 from skcmp._estimation.settings import SETTINGS
 from skcmp._estimation.structural_starts import guess_structural_coefs
-from skcmp._likelihood.likelihood import Likelihood
 from skcmp._model.blocks import BlockMaker
 from skcmp._model.chunks import row_chunks
 from skcmp._reporting.progress import Progress
@@ -56,7 +55,7 @@ def _fit_separately(fits: LeastSquares, objective: Objective) -> tuple[Floats, F
     """The indices, and the errors' means given each equation's outcome; (variables, rows)."""
     system, size = fits.system, len(fits.working)
     makers = [BlockMaker(system, fits.sample, [k]) for k in range(len(system.components))]
-    likelihood = Likelihood(row_chunks(makers, fits.rows), fits.sample.n_rows)
+    likelihood = type(objective.likelihood)(row_chunks(makers, fits.rows), fits.sample.n_rows)
     held = ~system.layout.of_kind(*_ALONE)
     for j, predictor in enumerate(system.predictors):
         if len(system.components[predictor.owner].dimensions) > 1:

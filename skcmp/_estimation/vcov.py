@@ -10,7 +10,8 @@ from skcmp._common import Floats
 from skcmp._diagnostics.survey_checks import doubt_design, doubt_indefinite
 from skcmp._diagnostics.weight_checks import doubt_frequencies, doubt_rescaling, refuse_weights
 from skcmp._estimation.estimates import root_of
-from skcmp._estimation.maximum import Maximum, inverse_across
+from skcmp._estimation.flatness import inverse_across
+from skcmp._estimation.maximum import Maximum
 from skcmp._estimation.resampling import LikelihoodRefit, check_replicates, resampled_root
 from skcmp._estimation.sample_facts import SampleFacts
 from skcmp._model.sample import Sample
@@ -109,13 +110,14 @@ class VcovEstimator:
             refit = LikelihoodRefit.at(maximum, self.survey)
             return resampled_root(self.kind, refit, self.survey, options, progress)
         inverse = _inverse_outer_product(maximum) if self.kind == "opg" else maximum.inverse
-        covariance = inverse / objective.weight
         findings: list[Finding] = []
-        if self.survey is not None:
+        if self.survey is None:
+            root = root_of(inverse / objective.weight)
+        else:
             scores = objective.scores(u)
-            covariance = covariance @ self.survey.variance_of_total(scores) @ covariance
             findings = doubt_indefinite(self.survey, scores)
-        return objective.parameters.push_to_centred(u, root_of(covariance)), findings
+            root = inverse @ root_of(self.survey.variance_of_total(scores)) / objective.weight
+        return objective.parameters.push_to_centred(u, root), findings
 
 
 def _refuse_misfits(system: System, options: Options, columns: SurveyColumns) -> None:
@@ -129,6 +131,11 @@ def _refuse_misfits(system: System, options: Options, columns: SurveyColumns) ->
     if options.weight_type == "probability" and kind in ("oim", "opg"):
         raise ValueError(
             f"cov_type={kind!r} is not valid under weight_type='probability'. Use 'robust'."
+        )
+    if options.pairwise and kind in ("oim", "opg"):
+        raise ValueError(
+            f"cov_type={kind!r} is not valid under method='pairwise', which counts each row many "
+            "times. Use 'auto', which is the sandwich."
         )
     if kind == "cluster" and not (columns.given or system.levels):
         raise ValueError("cov_type='cluster' needs clusters: call fit(X, y, clusters=...).")
@@ -145,7 +152,7 @@ def _kind(system: System, options: Options, columns: SurveyColumns) -> str | Non
         return "replicate" if columns.replicate_weights else "cluster"
     if kind != "auto":
         return kind
-    quasi = any(component.family.quasi for component in system.components)
+    quasi = options.pairwise or any(component.family.quasi for component in system.components)
     return "robust" if options.weight_type == "probability" or quasi else "oim"
 
 

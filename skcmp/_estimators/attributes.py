@@ -18,16 +18,14 @@ def public_attributes(results: Results) -> dict[str, Any]:
     simulation_se = np.zeros(len(names)) if results.simulation_se is None else results.simulation_se
     known = _estimated_pairs(results)
     n_observations = float(results.facts.n_observations)
-    deviance = -2 * results.log_likelihood
     return {
         "params_": pd.Series(reported.values, names, name="estimate", copy=True),
         "bse_": pd.Series(np.sqrt(np.maximum(np.diag(cov), 0)), names, name="std_err"),
-        "cov_params_": pd.DataFrame(cov, names, names),
+        "cov_params_": pd.DataFrame(cov, names, names, copy=False),
         "covariance_": np.where(known, errors.matrix(natural), np.nan),
         "correlation_": np.where(known, errors.correlation(natural), np.nan),
         "log_likelihood_": results.log_likelihood,
-        "aic_": deviance + 2 * results.n_free,
-        "bic_": deviance + float(np.log(n_observations)) * results.n_free,
+        **_information_criteria(results),
         "n_obs_": int(n_observations) if n_observations.is_integer() else n_observations,
         "n_iter_": results.n_iter,
         "converged_": results.converged,
@@ -38,10 +36,18 @@ def public_attributes(results: Results) -> dict[str, Any]:
     }
 
 
+def _information_criteria(results: Results) -> dict[str, float]:
+    """A pairwise likelihood counts each row many times, so it has none."""
+    if results.options.pairwise:
+        return {}
+    deviance, log_rows = -2 * results.log_likelihood, float(np.log(results.facts.n_observations))
+    return {"aic_": deviance + 2 * results.n_free, "bic_": deviance + log_rows * results.n_free}
+
+
 def _estimated_pairs(results: Results) -> Mask:
     """Pairs of errors whose correlation is known. A two-step fit may leave some unestimated."""
     system, known = results.system, results.system.errors.known.copy()
-    if results.reported is results.predictive:
+    if not results.is_two_step:
         return known
     for first, second in system.errors.pairs.T:
         position = system.errors.rho_parameter(first, second)

@@ -75,7 +75,8 @@ coef_, intercept_ : ndarray
 covariance_, correlation_ : ndarray
     Of the errors, in the order of the equations; NaN for a pair that shares no row.
 log_likelihood_, aic_, bic_ : float
-    Of all equations jointly, without any penalty.
+    Of all equations jointly, without any penalty. A pairwise fit has only the first, which is
+    the sum over pairs.
 n_obs_ : int or float
     The rows that the fit used; under frequency weights, the sum of those.
 n_iter_ : int

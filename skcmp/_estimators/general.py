@@ -58,6 +58,9 @@ class GeneralCMP(Estimator):
         The outcome, or equation, that `predict`, `predict_proba`, ``classes_``, ``coef_`` and
         `margins` mean by default; regimes of one outcome give one column. With it, this is a
         regressor for a continuous outcome, and a classifier for a discrete one without selection.
+    method : {"ml", "pairwise"}, default="ml"
+        "pairwise" maximises the sum, over pairs of equations, of their joint log likelihood. It
+        needs no simulation, and suits up to 100 outcomes. Standard errors are the sandwich.
     {parameters}
 
     Attributes
@@ -77,6 +80,8 @@ class GeneralCMP(Estimator):
 
     _drop_rule = "drop"
 
+    _methods = ("ml", "pairwise")
+
     def __init__(
         self,
         equations: Any = None,
@@ -85,6 +90,7 @@ class GeneralCMP(Estimator):
         level_weights: Any = None,
         *,
         target: str | None = None,
+        method: str = "ml",
         n_draws: int | str = "auto",
         integration: str = "auto",
         sequence: str = "sobol",

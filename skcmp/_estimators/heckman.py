@@ -162,6 +162,8 @@ class HeckmanSelection(Estimator):
     -832.885
     """
 
+    _methods = ("ml", "twostep")
+
     def __init__(
         self,
         outcome_features: Any = None,
@@ -268,7 +270,6 @@ class HeckmanSelection(Estimator):
 
     def _check_options(self, n_outcomes: int) -> None:
         check_choice("outcome", self.outcome, list(_OUTCOME_TYPES))
-        check_choice("method", self.method, ("ml", "twostep"))
         check_choice("correction", self.correction, ("pattern", "equation"))
         check_choice("weighting", self.weighting, ("auto", "ols", "sur", "gls"))
         for option, default, plural in (

@@ -158,7 +158,9 @@ class Estimator(DiagnosingEstimator):
             top-level group.
         """
         results, table = _results_of(self), self._read_data(X, y)
-        if results.reported is not results.predictive:
+        if results.options.pairwise:
+            raise ValueError("gradients is not built for method='pairwise'. Use method='ml'.")
+        if results.is_two_step:
             raise ValueError(
                 "A two-step fit maximises no likelihood, so it has no gradients. Use method='ml'."
             )

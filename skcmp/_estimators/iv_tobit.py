@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import RegressorTags, Tags
 
-from skcmp._common import Floats, check_choice, listing
+from skcmp._common import Floats, listing
 from skcmp._data.expression import Expression, sum_of
 from skcmp._data.formula import read_terms
 from skcmp._data.table import Table
@@ -82,6 +82,8 @@ class IVTobit(Estimator):
     -6648.351
     """
 
+    _methods = ("ml", "twostep")
+
     def __init__(
         self,
         endogenous: Any = None,
@@ -130,7 +132,6 @@ class IVTobit(Estimator):
         return tags
 
     def _equations(self, columns: Columns) -> list[Equation]:
-        check_choice("method", self.method, ("ml", "twostep"))
         outcome = only_outcome(columns.outcomes.names, "IVTobit")
         endogenous = self._endogenous(columns)
         instruments = self._instruments(columns, endogenous)

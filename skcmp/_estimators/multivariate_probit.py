@@ -33,6 +33,9 @@ class MultivariateProbit(Estimator):
         by outcome, in which other outcomes make a recursive system. By default, all of ``X``.
     fit_intercept : bool, default=True
         Whether each equation has an intercept.
+    method : {"ml", "pairwise"}, default="ml"
+        "pairwise" maximises the sum, over pairs of equations, of their joint log likelihood. It
+        needs no simulation, and suits up to 100 outcomes. Standard errors are the sandwich.
     {parameters}
 
     Attributes
@@ -48,11 +51,14 @@ class MultivariateProbit(Estimator):
     (3, 3)
     """
 
+    _methods = ("ml", "pairwise")
+
     def __init__(
         self,
         features: Any = None,
         *,
         fit_intercept: bool = True,
+        method: str = "ml",
         n_draws: int | str = "auto",
         integration: str = "auto",
         sequence: str = "sobol",

@@ -35,10 +35,11 @@ def learn_system(
     missing: str,
     covariance: Any,
     handle_unknown: str = "error",
+    pairwise: bool = False,
 ) -> tuple[System, Sample]:
     graph = Dependence(specify(equations, table, handle_unknown == "ignore"))
     present, dropped = select_rows(graph, table, weights.active(table), missing)
-    layout = Layout()
+    layout = Layout("parameters in a pairwise fit" if pairwise else "parameters")
     components, predictors = learn_components(graph, table, present, layout)
     sample = Sample(components, predictors, table, present, weights, dropped)
     _check_variation(components, sample)

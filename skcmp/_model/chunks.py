@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from skcmp._likelihood.chunk import Chunk, RowChunk
 from skcmp._likelihood.groups import GroupChunk
 from skcmp._likelihood.hierarchy import EffectCovariance, Level
 from skcmp._likelihood.likelihood import Likelihood
+from skcmp._likelihood.pairwise import PairwiseLikelihood
 from skcmp._model.blocks import BlockMaker
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
@@ -20,8 +22,12 @@ from skcmp._model.system import System
 _ROWS_BY_BOX_SIZE = (16_384, 16_384, 16_384, 2_048)
 #: Simulated chunks grow with the sample, once there are enough of them to share out.
 _SIMULATED_ROWS, _MOST_SIMULATED_CELLS, _ENOUGH_CHUNKS = 640, 16_384, 16
+#: Up to this many rows, a block is more often wanted whole than in parts.
+_ROWS_AT_A_GUESS = 2_048
+#: Rows in a chunk by the number of random effects, since each row is repeated at every node.
 _ROWS_BY_EFFECTS = (0, 4_096, 1_024)
 _ROWS_WITH_MANY_EFFECTS = 256
+#: Small blocks are mostly Python's overhead; this many make a few milliseconds.
 _BLOCKS_IN_A_CHUNK = 32
 
 
@@ -31,6 +37,14 @@ def make_likelihood(maker: BlockMaker, rows: Integers, n_jobs: int | None) -> Li
     if grouping is None:
         return Likelihood(row_chunks([maker], rows), maker.sample.n_rows, n_jobs)
     return Likelihood(list(_group_chunks(maker, rows)), len(grouping.weights[0]), n_jobs)
+
+
+def pairwise_likelihood(
+    system: System, sample: Sample, rows: Integers, n_jobs: int | None
+) -> PairwiseLikelihood:
+    pairs = itertools.combinations(range(len(system.components)), 2)
+    makers = (BlockMaker(system, sample, pair) for pair in pairs)
+    return PairwiseLikelihood(row_chunks(makers, rows), sample.n_rows, n_jobs)
 
 
 def whole_likelihood(
@@ -65,7 +79,8 @@ def _chunk_rows(block: Block, n_rows: int) -> int:
 def _row_blocks(maker: BlockMaker, rows: Integers) -> Iterator[Block]:
     for places in maker.patterns(rows):
         members = rows[places]
-        first = maker.block(members[: _SIMULATED_ROWS * 2])
+        # One block shows how large the boxes are; it is the only one if the rows are few enough.
+        first = maker.block(members if len(members) <= _ROWS_AT_A_GUESS else members[:1])
         if first is None:
             continue
         if len(members) <= min(len(first.rows), _chunk_rows(first, len(rows))):

@@ -13,7 +13,8 @@ Curvature: TypeAlias = Literal["hessian", "outer"] | None
 
 
 class Point(NamedTuple):
-    """The function at `u`. `information` is of the kind that `curvature` names, if any.
+    """The function at `u`. `information` is of the kind that `curvature` names, if any;
+    it may be a sparse matrix.
 
     `log_likelihood` is only carried along: it is the value before weights and penalties.
     """
@@ -32,7 +33,7 @@ class Point(NamedTuple):
     @property
     def valid(self) -> bool:
         finite = np.isfinite(self.value) and np.isfinite(self.gradient).all()
-        return bool(finite and (self.information is None or np.isfinite(self.information).all()))
+        return bool(finite and (self.information is None or np.isfinite(self.information.sum())))
 
 
 class Function(Protocol):

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri, dpotrs, dtrtrs
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
 from skcmp._common import Floats
 
 #: No eigenvalue of H is below this, plus a share of the largest that is well above rounding error.
-_LEAST_CURVATURE, _LEAST_SHARE = 1e-9, 1e-13
+LEAST_CURVATURE, _LEAST_SHARE = 1e-9, 1e-13
 #: A Cholesky pivot can exceed the lowest eigenvalue, so it must clear that floor by this factor.
 _PIVOT_MARGIN = 1e3
 #: A step may be this much longer than the radius, which is a rough figure itself.
 _RADIUS_SLACK = 1.05
 #: The damping converges quadratically, in about three rounds.
 _MOST_DAMPING_ROUNDS = 50
+
+Solver: TypeAlias = Callable[[Floats], Floats]
 
 
 class Quadratic:
@@ -32,11 +36,11 @@ class Quadratic:
         self.matrix = information
         self.lowest: tuple[float, Floats] | None = None
         factor = _cholesky(information)
-        least = _LEAST_CURVATURE + _LEAST_SHARE * np.abs(information.diagonal()).max(initial=0)
+        least = LEAST_CURVATURE + _LEAST_SHARE * np.abs(information.diagonal()).max(initial=0)
         if factor is None or factor.diagonal().min(initial=np.inf) ** 2 < _PIVOT_MARGIN * least:
             values, vectors = np.linalg.eigh(information)
             self.lowest = float(values[0]), vectors[:, 0]
-            sizes = np.maximum(np.abs(values), _LEAST_CURVATURE + _LEAST_SHARE * abs(values).max())
+            sizes = np.maximum(np.abs(values), LEAST_CURVATURE + _LEAST_SHARE * abs(values).max())
             root = vectors * np.sqrt(sizes)
             self.matrix = root @ root.T
             factor = np.asarray(np.linalg.qr(root.T, mode="r")).T
@@ -49,31 +53,20 @@ class Quadratic:
         lower = dpotri(self._factor, lower=True)[0]
         return lower + np.tril(lower, -1).T
 
+    def solve(self, vector: Floats) -> Floats:
+        """H^-1 times the vector."""
+        return _solve(self._factor, vector)
+
     def decrement(self, gradient: Floats) -> float:
         """g' H^-1 g: twice the gain that is left."""
-        if not len(gradient):
-            return 0.0
-        half = dtrtrs(self._factor, gradient, lower=True)[0]
-        return float(half @ half)
+        return float(gradient @ self.solve(gradient))
 
     def step(self, gradient: Floats, radius: float) -> tuple[Floats, float]:
-        """The best step no longer than about `radius`, and the gain that the model expects.
+        return damped_step(self._solver, gradient, radius)
 
-        It is (H + damping I)^-1 g, with the damping of Moré and Sorensen (1983).
-        """
-        if not len(gradient):
-            return gradient, 0.0
-        factor, damping = self._factor, 0.0
-        for _ in range(_MOST_DAMPING_ROUNDS):
-            step = dpotrs(factor, gradient, lower=True)[0]
-            length = np.sqrt(step @ step)
-            if length <= _RADIUS_SLACK * radius:
-                break
-            half = dtrtrs(factor, step, lower=True)[0]
-            damping += (length / radius - 1) * length**2 / (half @ half)
-            damped = _cholesky(self.matrix + damping * np.eye(len(step)))
-            factor = factor if damped is None else damped
-        return step, float(gradient @ step - 0.5 * step @ self.matrix @ step)
+    def _solver(self, damping: float) -> Solver:
+        factor = _cholesky(self.matrix + damping * np.eye(len(self.matrix))) if damping else None
+        return partial(_solve, self._factor if factor is None else factor)
 
     def updated(self, step: Floats, fall: Floats) -> Quadratic:
         """The BFGS update for a `fall` in the gradient over a `step`.
@@ -88,6 +81,30 @@ class Quadratic:
             fall = share * fall + (1 - share) * image
         change = np.outer(fall, fall / (step @ fall)) - np.outer(image, image / expected)
         return Quadratic(self.matrix + change)
+
+
+def damped_step(
+    solver: Callable[[float], Solver], gradient: Floats, radius: float
+) -> tuple[Floats, float]:
+    """The best step no longer than about `radius`, and the gain that the model expects.
+
+    It is (H + damping I)^-1 g, with the damping of Moré and Sorensen (1983). ``solver(damping)``
+    multiplies by that inverse.
+    """
+    damping = rise = 0.0
+    for _ in range(_MOST_DAMPING_ROUNDS):
+        damping += rise
+        solve = solver(damping)
+        step = solve(gradient)
+        length = np.sqrt(step @ step)
+        if length <= _RADIUS_SLACK * radius:
+            break
+        rise = (length / radius - 1) * length**2 / (step @ solve(step))
+    return step, 0.5 * float(gradient @ step + damping * length**2)
+
+
+def _solve(factor: Floats, vector: Floats) -> Floats:
+    return dpotrs(factor, vector, lower=True)[0] if len(vector) else vector
 
 
 def _cholesky(matrix: Floats) -> Floats | None:

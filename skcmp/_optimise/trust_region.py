@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Floats
+from skcmp._optimise.arrow import Arrow, model_of
 from skcmp._optimise.function import Curvature, Function, Point
 from skcmp._optimise.quadratic import Quadratic
 
@@ -64,7 +65,7 @@ class Search(NamedTuple):
     """Where a search ended, with its last `model` of the function."""
 
     point: Point
-    model: Quadratic
+    model: Quadratic | Arrow
     n_iter: int
     stop: Stop
 
@@ -121,7 +122,7 @@ class _TrustRegion:
         if information is None:
             self._take_curvature(function.usual_curvature)
         else:
-            self.model = Quadratic(information)
+            self.model = model_of(information)
         self.best = self.point, self.model
 
     @property
@@ -229,7 +230,7 @@ class _TrustRegion:
         if not point.valid:
             point = self.point._replace(information=np.zeros((len(point.u), len(point.u))))
         assert point.information is not None
-        self.point, self.model = point._replace(curvature=curvature), Quadratic(point.information)
+        self.point, self.model = point._replace(curvature=curvature), model_of(point.information)
         if curvature == "hessian":
             self.steps_since_hessian = 0
 

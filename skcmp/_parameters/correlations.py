@@ -8,6 +8,8 @@ import numpy as np
 
 from skcmp._common import Floats, Integers, Mask
 
+#: Correlations that were estimated one by one are used as a matrix with no eigenvalue below this.
+LEAST_EIGENVALUE = 0.01
 #: Both iterations below converge linearly, mostly within a hundred sweeps.
 _MOST_SWEEPS = 2000
 #: How closely a completion must reproduce the correlations that are known.

@@ -22,10 +22,12 @@ class Layout:
 
     The kinds are "intercept", "slope", "link" (the coefficient of a latent() term), "scale";
     "cut" and "ancillary" for a family's locations and positive parameters; "sigma", "rho" and
-    "loading" for the errors; and "sd" and "corr" for random effects.
+    "loading" for the errors; and "sd" and "corr" for random effects. `limit` names the stated
+    limit on their number.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, limit: str = "parameters") -> None:
+        self.limit = limit
         self.names: list[str] = []
         self.kinds: list[str] = []
         self.owners: list[str] = []
@@ -51,7 +53,7 @@ class Layout:
             self.owners.append(owner)
         if alias:
             self._positions.setdefault(alias, len(self) - 1)
-        check_limit("parameters", len(self), "Use fewer regressors, levels or equations.")
+        check_limit(self.limit, len(self), "Use fewer regressors, levels or equations.")
         return np.arange(start, len(self))
 
     @property

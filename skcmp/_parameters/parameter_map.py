@@ -24,6 +24,7 @@ from skcmp._common import Floats, Mask
 from skcmp._parameters.chart import Chart, Piece
 from skcmp._parameters.covariance import CovarianceStructure
 from skcmp._parameters.layout import Layout
+from skcmp._parameters.matrices import Matrix, dense
 from skcmp._parameters.shifts import Shifts
 from skcmp._parameters.space import Space
 
@@ -33,7 +34,7 @@ class Centring:
     """theta = matrix @ working + offset, for one sample. It is all that a fitted model needs."""
 
     layout: Layout
-    matrix: Floats
+    matrix: Matrix
     offset: Floats
 
     def from_working(self, working: Floats) -> Floats:
@@ -91,17 +92,17 @@ class ParameterMap:
     # Jacobians, each (values, size).
 
     @cached_property
-    def theta_by_z(self) -> Floats:
+    def theta_by_z(self) -> Matrix:
         return self.centring.matrix @ self.space.basis
 
     def theta_jacobian(self, u: Floats) -> Floats:
         return self.chart.pull_back(u, self.theta_by_z)
 
-    def working_jacobian(self, u: Floats) -> Floats:
+    def working_jacobian(self, u: Floats) -> Matrix:
         return self.chart.pull_back(u, self.space.basis)
 
     def centred_jacobian(self, u: Floats) -> Floats:
-        return self.layout.slopes(self.centred(u))[:, None] * self.working_jacobian(u)
+        return self.layout.slopes(self.centred(u))[:, None] * dense(self.working_jacobian(u))
 
     def reported_jacobian(self, u: Floats) -> Floats:
         return self.shifts.push_forward(self.centred(u), self.centred_jacobian(u))
@@ -109,7 +110,8 @@ class ParameterMap:
     def push_to_centred(self, u: Floats, directions: Floats) -> Floats:
         """``centred_jacobian(u) @ directions``."""
         in_working = self.space.basis @ self.chart.push_forward(u, directions)
-        return self.layout.slopes(self.centred(u))[:, None] * in_working
+        in_working *= self.layout.slopes(self.centred(u))[:, None]
+        return in_working
 
     # Other maps to the same parameters.
 
@@ -130,10 +132,10 @@ class ParameterMap:
         natural = self.layout.natural(working)
         pieces, uncovered = [], []
         for structure in structures:
-            unconstrained = (self.space.column_of[structure.correlation_positions] >= 0).all()
-            patches = structure.patches(natural, floor) if unconstrained else []
-            if not patches:
+            patches = structure.patches(natural, floor)
+            if not patches or any(self.space.column_of[p.positions].min() < 0 for p in patches):
                 uncovered.append(structure)
+                continue
             for patch in patches:
                 columns = self.space.column_of[patch.positions]
                 origin = self.space.origin[patch.positions]

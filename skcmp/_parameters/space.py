@@ -10,6 +10,7 @@ import numpy as np
 
 from skcmp._common import Floats, Integers, Mask
 from skcmp._parameters.constraints import Equalities, contradiction
+from skcmp._parameters.matrices import Matrix, dense, inverse, like, row_norms, scale_rows
 
 #: Constraints are rows of length 1 in z, so a singular value below this is rounding error.
 _RANK_TOLERANCE = 1e-11
@@ -24,16 +25,16 @@ class Space:
     """Working parameters are ``origin + basis @ z``; `inverse` maps a change in them to z."""
 
     origin: Floats
-    basis: Floats
-    inverse: Floats
+    basis: Matrix
+    inverse: Matrix
 
     @classmethod
-    def standardised(cls, origin: Floats, coordinates: Floats, kept: Mask) -> Space:
+    def standardised(cls, origin: Floats, coordinates: Matrix, kept: Mask) -> Space:
         """`coordinates` is (parameters, kept), and invertible on the rows that are `kept`."""
-        inverse = np.zeros(coordinates.T.shape)
-        size = np.abs(np.diag(coordinates[kept]))
-        inverse[:, kept] = np.linalg.inv(coordinates[kept] / size[:, None]) / size
-        return cls(origin, coordinates, inverse)
+        square = coordinates[np.flatnonzero(kept)]
+        shrinkage = 1 / np.abs(square.diagonal())
+        of_kept = scale_rows(shrinkage, inverse(scale_rows(shrinkage, square)).T)
+        return cls(origin, coordinates, scale_rows(kept, of_kept[np.cumsum(kept) - 1]).T)
 
     @property
     def size(self) -> int:
@@ -42,18 +43,16 @@ class Space:
     @cached_property
     def fixed(self) -> Mask:
         """The parameters that cannot move."""
-        return np.count_nonzero(self.basis, axis=1) == 0
+        return (self.basis != 0).sum(axis=1) == 0
 
     @cached_property
     def column_of(self) -> Integers:
         """For a parameter that is its origin plus one entry of z, and that entry's only user, the
         entry's place; -1 for any other."""
-        if not self.size:
-            return np.full(len(self.origin), -1)
-        used = self.basis != 0
-        column = used.argmax(axis=1)
-        alone = (used.sum(axis=1) == 1) & (used.sum(axis=0) == 1)[column]
-        return np.where(alone & (self.basis[np.arange(len(column)), column] == 1), column, -1)
+        used = (self.basis != 0) * 1.0
+        single = (used.sum(axis=1) == 1) & (self.basis.sum(axis=1) == 1)
+        alone = used @ used.sum(axis=0) == 1
+        return np.where(single & alone, used @ np.arange(self.size), -1).astype(np.intp)
 
     def working(self, z: Floats) -> Floats:
         return self.origin + self.basis @ z
@@ -64,13 +63,15 @@ class Space:
 
     def contains(self, working: Floats) -> bool:
         gap = np.abs(self.working(self.locate(working)) - working)
-        size = np.abs(working) + np.abs(self.basis).sum(axis=1)
+        size = np.abs(working) + abs(self.basis).sum(axis=1)
         return bool((gap <= _MEMBERSHIP_TOLERANCE * size + _RANK_TOLERANCE).all())
 
     def holding(self, held: Mask, working: Floats) -> Space:
         """The subspace through `working`, a point of this space, in which `held` do not move."""
-        free = _null_space(_unit_rows(self.basis[held & ~self.fixed])[0])
-        return self._subspace(working, free)
+        others = np.setdiff1d(np.arange(self.size), self.column_of[held])
+        space = Space(working, self.basis[:, others], self.inverse[others])
+        rows = dense(space.basis[np.flatnonzero(held & ~space.fixed)])
+        return space._subspace(working, _unit_rows(rows)[0]) if len(rows) else space
 
     def constrained(self, equalities: Equalities, names: Sequence[str]) -> Space:
         matrix, values, texts = equalities
@@ -89,13 +90,14 @@ class Space:
         for row, value in zip(matrix, values, strict=True):
             if np.count_nonzero(row) == 1:
                 origin[row != 0] = value / row.sum()
-        return self._subspace(origin, _null_space(rows))
+        return self._subspace(origin, rows)
 
-    def _subspace(self, origin: Floats, free: Floats) -> Space:
+    def _subspace(self, origin: Floats, rows: Floats) -> Space:
+        """In which ``rows @ z`` does not change."""
+        free = like(self.basis, _null_space(rows))
         basis = self.basis @ free
-        before, after = np.linalg.norm(self.basis, axis=1), np.linalg.norm(basis, axis=1)
-        basis[after <= _RANK_TOLERANCE * before] = 0.0
-        return Space(origin, basis, free.T @ self.inverse)
+        moves = row_norms(basis) > _RANK_TOLERANCE * row_norms(self.basis)
+        return Space(origin, scale_rows(moves, basis), like(basis, free.T @ self.inverse))
 
 
 def _unit_rows(matrix: Floats) -> tuple[Floats, Floats]:

@@ -88,6 +88,8 @@ def _first_difference(first: Fingerprint, second: Fingerprint) -> str:
 def _not_a_likelihood(results: Results) -> str:
     if results.is_two_step:
         return "after a two-step fit, which maximises no likelihood"
+    if results.options.pairwise:
+        return "after method='pairwise', which counts each row many times"
     if results.options.weight_type == "probability" and results.facts.weighted:
         return "under probability weights"
     if results.options.alpha > 0:

@@ -6,9 +6,6 @@ import numpy as np
 
 from skcmp._common import Floats
 
-#: A matrix that is repaired keeps this least eigenvalue, so that its inverse is moderate.
-LEAST_EIGENVALUE = 0.01
-
 
 def complete_correlation(partial: Floats, n_leading: int) -> Floats:
     """Fill in the NaNs, none of which is among the leading variables.

@@ -9,8 +9,8 @@ import numpy as np
 from skcmp._common import Floats, Mask
 from skcmp._estimation.estimates import Estimates
 from skcmp._model.whitening import Whitening
+from skcmp._parameters.correlations import LEAST_EIGENVALUE
 from skcmp._reporting.findings import Finding
-from skcmp._twostep.correlation import LEAST_EIGENVALUE
 from skcmp._twostep.linearisation import differentiate
 from skcmp._twostep.method import Method
 

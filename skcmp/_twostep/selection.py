@@ -11,9 +11,9 @@ from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._options import Options
 from skcmp._parameters.constraints import parse_equalities
-from skcmp._parameters.correlations import nearest_correlation
+from skcmp._parameters.correlations import LEAST_EIGENVALUE, nearest_correlation
 from skcmp._parameters.layout import Layout
-from skcmp._twostep.correlation import LEAST_EIGENVALUE, complete_correlation
+from skcmp._twostep.correlation import complete_correlation
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.method import Method, learn_first, refuse_constraints, within
 from skcmp._twostep.outcomes import Outcomes

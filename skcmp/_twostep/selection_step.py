@@ -18,10 +18,9 @@ from skcmp._diagnostics.identification import Identification
 from skcmp._model.survey_designs import SurveyDesign
 from skcmp._model.whitening import Whitening
 from skcmp._parameters.constraints import Equalities
-from skcmp._parameters.correlations import nearest_correlation, raise_eigenvalues
+from skcmp._parameters.correlations import LEAST_EIGENVALUE, nearest_correlation, raise_eigenvalues
 from skcmp._reporting.findings import Finding
 from skcmp._twostep.corrections import Corrections
-from skcmp._twostep.correlation import LEAST_EIGENVALUE
 from skcmp._twostep.first_step import FirstStep
 from skcmp._twostep.linearisation import Linearisation, differentiate
 from skcmp._twostep.method import SecondStep

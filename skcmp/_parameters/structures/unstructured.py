@@ -23,8 +23,8 @@ class Unstructured(CovarianceStructure):
     @classmethod
     def declare(cls, members: Members, layout: Layout) -> Self:
         pairs = np.array(np.nonzero(np.triu(members.free)))
-        advice = "Use fewer equations, or covariance='independent'."
-        check_limit("parameters", len(layout) + pairs.shape[1], advice)
+        advice = "Use fewer equations, covariance='factor' or method='pairwise'."
+        check_limit(layout.limit, len(layout) + pairs.shape[1], advice)
         fields, kind = cls.declare_sds(members, layout), members.correlation_kind
         positions = [fields.pop("positions")]
         for first, second in pairs.T:

@@ -46,6 +46,8 @@ def _likelihood(results: Results) -> dict[str, str]:
     if results.is_two_step:
         return {}
     value = f"{results.log_likelihood:.4f} with {count(results.n_free, 'free parameter')}"
+    if results.options.pairwise:
+        return {"Pairwise log likelihood": value}
     sampled = results.facts.weighted and results.options.weight_type == "probability"
     quasi = any(component.family.quasi for component in results.system.components)
     return {"Log pseudolikelihood" if sampled or quasi else "Log likelihood": value}
