@@ -14,6 +14,7 @@ import numpy as np
 
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.gaussian import condition, integrate, times
+from skcmp._model.patterns import split_by_pattern
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.joint import Coordinates, JointNormal
 from skcmp._prediction.region import Constraint, LatentMean, Region
@@ -40,11 +41,25 @@ class Expectation(NamedTuple):
 
 
 def evaluate(distribution: LatentDistribution, region: Region) -> Iterator[RegionIntegral]:
-    """The region's integral, in one part for each variant of the errors."""
+    """The region's integral, in parts.
+
+    A row's box has only the constraints that bind on that row, whatever the other rows have.
+    """
+    binds = [constraint.binds for constraint in region.constraints]
+    mixed = [mask.astype(np.intp) for mask in binds if mask.any() != mask.all()]
+    for places in split_by_pattern(mixed, len(region)):
+        part = region.take(places) if mixed else region
+        binding = [c for c, mask in zip(part.constraints, binds, strict=True) if mask[places[0]]]
+        yield from _evaluate_box(distribution, part, binding)
+
+
+def _evaluate_box(
+    distribution: LatentDistribution, region: Region, binding: list[Constraint]
+) -> Iterator[RegionIntegral]:
+    """The integral over these constraints, in one part for each variant of the errors."""
     latent = None
     if isinstance(region.value, LatentMean):
         latent = Coordinates.of_dimension(region.value.dimension, region.value.scenario)
-    binding = [constraint for constraint in region.constraints if constraint.binds]
     if not binding:
         if latent is not None:
             mean = _joint(distribution, region, [], latent).mean(region)[0]

@@ -3,7 +3,6 @@ interaction of categories is the product of their shares."""
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -32,25 +31,29 @@ Pool = dict[str, Shares]
 
 
 def pooled_matrix(design: Design, table: Table, pool: Pool) -> Floats:
-    """The design's matrix, averaged over the levels of the pool's columns."""
+    """The design's matrix, averaged over the levels of the pool's columns.
+
+    It is computed once for each distinct combination of the other columns.
+    """
     others = [table[column].values for column in design.columns if column not in pool]
     cases = np.nan_to_num([np.zeros(table.n_rows), *others], nan=np.inf)
     _, first, case = np.unique(cases, axis=1, return_index=True, return_inverse=True)
-    reads = [frozenset[str](), *(term.reads & pool.keys() for term in design.terms)]
-    matrix = np.empty((len(reads), len(first)))
-    for varied in set(map(frozenset, reads)):
-        terms = [own == varied for own in reads]
+    pooled_by_term = [frozenset[str](), *(term.reads.intersection(pool) for term in design.terms)]
+    matrix = np.empty((len(pooled_by_term), len(first)))
+    for varied in set(pooled_by_term):
+        terms = [pooled == varied for pooled in pooled_by_term]
         matrix[terms] = _average(design, table.take(first), pool, varied)[terms]
     return matrix[:, case.ravel()]
 
 
 def _average(design: Design, table: Table, pool: Pool, varied: frozenset[str]) -> Floats:
     """Right for the terms that read just the `varied` categories; the rest stay at one level."""
-    ranges = [range(len(own.weights) if name in varied else 1) for name, own in pool.items()]
-    codes = np.array(list(itertools.product(*ranges))).T
+    counts = [len(shares.weights) if name in varied else 1 for name, shares in pool.items()]
+    codes = np.indices(counts).reshape(len(pool), -1)
     weights, columns = np.ones(codes.shape[1]), []
-    for (name, own), code in zip(pool.items(), codes, strict=True):
-        weights = weights * own.weights[code] if name in varied else weights
-        columns.append(own.levels.take(np.tile(code, table.n_rows)))
+    for (name, shares), code in zip(pool.items(), codes, strict=True):
+        if name in varied:
+            weights = weights * shares.weights[code]
+        columns.append(shares.levels.take(np.tile(code, table.n_rows)))
     crossed = table.take(np.repeat(np.arange(table.n_rows), len(weights))).assign(*columns)
     return design.matrix_with_gaps(crossed).reshape(-1, table.n_rows, len(weights)) @ weights

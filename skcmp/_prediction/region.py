@@ -29,10 +29,9 @@ class Constraint(NamedTuple):
     on_effects: bool = False
 
     @property
-    def binds(self) -> bool:
-        """Whether it rules anything out."""
-        bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
-        return bool(len(self.transform) and bounded)
+    def binds(self) -> Mask:
+        """The rows on which it rules anything out."""
+        return (np.isfinite(self.lower) | np.isfinite(self.upper)) & bool(len(self.transform))
 
     def take(self, places: Integers) -> Constraint:
         return self._replace(lower=self.lower[places], upper=self.upper[places])

@@ -103,7 +103,8 @@ class Splitter:
         if integrand is None or not integrand.needs_values(equation) or integrand.clip:
             return None
         bound = any(
-            constraint.binds and not constraint.on_effects for constraint in region.constraints
+            constraint.binds.any() and not constraint.on_effects
+            for constraint in region.constraints
         )
         if (
             bound
