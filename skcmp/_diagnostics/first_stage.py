@@ -147,9 +147,12 @@ def _as_numbers(data: OutcomeData) -> Floats:
     """A rough value of the outcome on each of its rows."""
     if data.guess is not None:
         return data.guess
-    level, share = data.observation.level, data.observation.share
-    numbers = share if level is None else level
-    return np.zeros(len(data.observation.form)) if numbers is None else numbers.astype(np.float64)
+    observation = data.observation
+    for numbers in (observation.level, observation.share):
+        if numbers is not None:
+            return numbers.astype(np.float64)
+    bound = np.where(np.isfinite(observation.upper), observation.upper, observation.lower)
+    return np.where(np.isfinite(bound), bound, 0.0)
 
 
 def _varies_on(roles: Roles, sample: Sample, k: int, rows: Mask) -> bool:

@@ -54,7 +54,7 @@ def _unsettled(optimum: LocalOptimum, check: QuadratureCheck) -> Finding:
         "The quadrature has not settled at "
         f"quadrature_points={optimum.objective.accuracy.points}: more points move the log "
         f"likelihood by {check.value_change:.2g} and an estimate by "
-        f"{check.largest_move:.2g} standard errors. Raise quadrature_points, try "
+        f"{check.largest_move:.2g} standard errors. In GeneralCMP, raise quadrature_points, try "
         "re_draws, or use fewer random effects."
     )
     return Finding(ConvergenceWarning, message)

@@ -212,6 +212,11 @@ def _population(column: Column | None, sample: Sample, stratum: Integers) -> Flo
 def _check_sizes(design: ClusterDesign, columns: SurveyColumns, examples: Integers) -> None:
     """`examples` holds a row of each cluster."""
     sizes = design.sizes
+    if (design.copies != 1).any() and (design.population <= sizes + _ROUNDING).any():
+        raise ValueError(
+            "The weights add up to the population, but weight_type='frequency' takes their sum "
+            "for the size of the sample. Use weight_type='probability'."
+        )
     if len(small := np.flatnonzero(design.population < sizes - _ROUNDING)):
         raise ValueError(
             f"population is {design.population[small[0]]:g} where the sample has "

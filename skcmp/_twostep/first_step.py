@@ -17,7 +17,9 @@ from skcmp._estimation.search import search
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._options import Options
+from skcmp._reporting.findings import Finding
 from skcmp._reporting.progress import Progress
+from skcmp.exceptions import BoundaryWarning, SeparationWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,15 @@ class FirstStep:
     def covariance(self) -> Floats:
         """That of u, from the observed information."""
         return self.maximum.inverse / self.objective.weight
+
+    def findings(self) -> list[Finding]:
+        """The search's. Those that advise a penalty must add that a two-step fit takes none."""
+        return [
+            replace(finding, message=f"{finding.message} A penalty needs method='ml'.")
+            if finding.category in (SeparationWarning, BoundaryWarning)
+            else finding
+            for finding in self.maximum.findings
+        ]
 
     def influence(self) -> Floats:
         """How far a unit of each row's weight moves u, (rows, len(u))."""

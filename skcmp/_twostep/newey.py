@@ -306,7 +306,7 @@ class NeweyStep(SecondStep):
 
     def findings(self, survey: SurveyDesign | None) -> list[Finding]:
         """The tobit drops the columns that the first stages do, and those are reported already."""
-        tobit = self.first.maximum.findings
+        tobit = self.first.findings()
         return self.method.check_identification(survey) + [
             finding for finding in tobit if finding.category is not CollinearityWarning
         ]

@@ -240,7 +240,7 @@ class SelectionStep(SecondStep):
         dropped[outcomes.coefficients] = ~self.kept
         collinear = Whitening([], {}, dropped[outcomes.reported]).findings(outcomes.system)
         return [
-            *self.first.maximum.findings,
+            *self.first.findings(),
             *collinear,
             *self._identification(survey),
             *self._uncorrected(dropped),

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from scipy.special import ndtr
 
 from skcmp import ExtendedProbit, GeneralCMP, HeckmanSelection, IVTobit
-from skcmp.equations import FractionalProbit, Linear, Probit
+from skcmp.equations import FractionalProbit, Linear, Poisson, Probit
 from skcmp.exceptions import IdentificationWarning
 from support.assertions import fit_recording, naming
 
@@ -67,6 +67,13 @@ def test_each_part_of_a_two_part_regressor_is_judged_on_its_own_rows(data, instr
     else:
         peer = smf.ols("amount ~ noise", data[data.d == 1]).fit()
         assert reported_f(model, data) == pytest.approx(peer.fvalue, abs=0.006)
+
+
+def test_a_count_has_a_first_stage_too(data):
+    data = data.assign(visits=np.floor(np.exp(0.5 * data.u)))
+    model = GeneralCMP([Poisson("visits ~ noise"), Linear("e ~ visits")])
+    peer = smf.ols("visits ~ noise", data).fit()
+    assert reported_f(model, data) == pytest.approx(peer.fvalue, abs=0.006)
 
 
 class TestExclusions:

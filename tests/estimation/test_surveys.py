@@ -106,6 +106,10 @@ class TestFinitePopulation:
         with pytest.raises(ValueError, match=naming("population", words)):
             std_errs(regression(), **DESIGN, population=population)
 
+    def test_frequency_weights_are_named_as_the_cause(self):
+        with pytest.raises(ValueError, match="weight_type='probability'"):
+            std_errs(regression(weight_type="frequency"), population=0 * DATA.x + 5000)
+
 
 class TestReplicateWeights:
     """The figures are from as.svrepdesign(type = "JKn", mse = TRUE)."""

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcmp import HeckmanSelection, IVTobit
+from skcmp.exceptions import CollinearityWarning
 
 N = 1200
 CUBIC = "x + t + I(t**2) + I(t**3)"
@@ -48,3 +49,13 @@ def test_a_cubic_in_the_calendar_year(data, build, case):
         margins = model.margins(frame, features=["t", "x"])
         results.append(pd.concat([table[~moving], margins])[["estimate", "std_err"]])
     assert_allclose(*results, rtol=2e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize("build", [heckman, newey])
+def test_the_effect_of_a_collinear_column_is_not_estimable(data, build):
+    data = data.assign(double=2 * data.x + 1)
+    (model, outcome), (plain, _) = build("x + double + t"), build("x + t")
+    with pytest.warns(CollinearityWarning):
+        margins = model.fit(data, outcome).margins(data, features=["x", "t"])
+    assert np.isnan(margins.estimate["x"])
+    assert_allclose(margins.loc["t"], plain.fit(data, outcome).margins(data).loc["t"], rtol=1e-4)

@@ -12,7 +12,7 @@ from scipy.special import chdtrc, fdtrc
 
 from skcmp._common import Floats, Mask
 from skcmp._data.column import Column
-from skcmp._data.expression import quote
+from skcmp._data.expression import quote, split_formula
 from skcmp._diagnostics.first_stage import whitened_terms
 from skcmp._diagnostics.roles import Regressor, Roles
 from skcmp._estimation.results import Results
@@ -119,7 +119,7 @@ class Evidence:
             applies, *regressors = self._spread(k, rows, [np.ones(rows.sum()), *columns])
             table = table.assign(applies, *regressors)
             specification = self.system.specifications[k]
-            outcome = " + ".join(map(quote, specification.outcomes))
+            outcome = " + ".join(map(quote, split_formula(specification.equation.formula)[0]))
             terms = " + ".join(["1", *(column.name for column in regressors)])
             equations.append(
                 replace(
