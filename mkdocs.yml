@@ -47,6 +47,7 @@ nav:
       - Standard errors and tests: standard-errors.md
       - assumptions.md
       - plots-and-tables.md
+      - saving.md
       - warnings.md
   - Reference:
       - switching.md

@@ -6,6 +6,7 @@ from skcmp._estimators.general import GeneralCMP
 from skcmp._estimators.heckman import HeckmanSelection
 from skcmp._estimators.iv_tobit import IVTobit
 from skcmp._estimators.multivariate_probit import MultivariateProbit
+from skcmp._estimators.saving.file import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "datasets",
     "equations",
     "exceptions",
+    "load",
     "metrics",
     "model_selection",
     "normal",

@@ -27,7 +27,8 @@ ARRAYS_ONLY = ("_likelihood", "_optimise", "normal")
 
 ESTIMATORS = "ExtendedProbit GeneralCMP HeckmanSelection IVTobit MultivariateProbit"
 PUBLIC = {
-    "skcmp": f"{ESTIMATORS} datasets equations exceptions metrics model_selection normal plotting",
+    "skcmp": f"{ESTIMATORS} datasets equations exceptions load metrics model_selection normal "
+    "plotting",
     "skcmp.datasets": "load_botswana load_catholic load_mroz make_cappellari_jenkins "
     "make_endogenous_treatment make_iv_tobit make_multivariate_probit make_selection",
     "skcmp.equations": "FractionalProbit Interval Latent Linear Mixed MultinomialProbit "
@@ -42,7 +43,7 @@ PUBLIC = {
 }
 METHODS = (
     "classes_ conf_int delta_method diagnostics fit gradients log_likelihoods lr_test margins "
-    "predict predict_event_proba predict_proba pvalues_ reduced_form residuals score simulate "
+    "predict predict_event_proba predict_proba pvalues_ reduced_form residuals save score simulate "
     "summary treatment_effects wald_test weak_iv_test"
 )
 ATTRIBUTES = (

@@ -52,7 +52,7 @@ class Condition:
         with explained(f"where={text!r}"):
             parts = tuple(
                 (expression.restore(ast.unparse(part)), translator.translate(part))
-                for part in _conjuncts(_parse(expression.code))
+                for part in _conjuncts(parse_query(expression.code))
             )
         condition = cls(text, parts, {name: table[name].content for name in expression.columns})
         doubts = list(dict.fromkeys(translator.comparisons.doubts))
@@ -121,7 +121,7 @@ def equals(column: str, label: Any) -> str:
     return f"{quote(column)} == {value if isinstance(value, numbers.Real) else str(label)!r}"
 
 
-def _parse(code: str) -> ast.expr:
+def parse_query(code: str) -> ast.expr:
     """As in pandas, ``&`` and ``|`` bind as loosely as ``and`` and ``or``."""
     words = {"&": "and", "|": "or"}
     try:

@@ -10,6 +10,7 @@ import keyword
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from skcmp._data.table import Table
 
@@ -23,8 +24,9 @@ _TOKEN = re.compile(
 )
 _ALIAS = re.compile(r"skcmp_(\d+)_")
 _LATENT_ALIAS = re.compile(r"skcmp_latent_(\d+)_")
-_BUILT_IN = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "inf"}
-_BUILT_IN |= {"int", "float", "bool", "str"}
+_ANY_ALIAS = re.compile(r"skcmp_(?:latent_)?\d+_")
+BUILT_IN = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "inf"}
+BUILT_IN |= {"int", "float", "bool", "str"}
 
 
 def quote(name: str) -> str:
@@ -90,9 +92,9 @@ class Expression:
             if name in table and not token["next"]:
                 return alias(name)
             head, dot, attribute = name.partition(".")
-            if dot and head in table and head not in _BUILT_IN:
+            if dot and head in table and head not in BUILT_IN:
                 return alias(head) + dot + attribute + (token["next"] or "")
-            known = token["next"] or head in _BUILT_IN or keyword.iskeyword(name)
+            known = token["next"] or head in BUILT_IN or keyword.iskeyword(name)
             return token[0] if known else alias(name)
 
         code = _TOKEN.sub(swap, text)
@@ -115,8 +117,14 @@ class Expression:
 
     def restore(self, code: str) -> str:
         """`code` with the columns' own names."""
-        code = _LATENT_ALIAS.sub(lambda found: f"latent({self.latent[int(found[1])]})", code)
-        return _ALIAS.sub(lambda found: self.columns[int(found[1])], code)
+        return _ANY_ALIAS.sub(lambda found: self._names.get(found[0], found[0]), code)
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        """What each alias stands for."""
+        columns = {f"skcmp_{k}_": column for k, column in enumerate(self.columns)}
+        latent = {f"skcmp_latent_{k}_": f"latent({name})" for k, name in enumerate(self.latent)}
+        return columns | latent
 
     def as_latent(self, column: str, name: str) -> Expression:
         """The expression with ``latent(name)`` in place of a column."""

@@ -45,6 +45,11 @@ class Table:
         self._whole: Table | None = None
         self._preface = ""
 
+    @classmethod
+    def of_names(cls, names: Iterable[str]) -> Table:
+        """Columns without rows, against which formulas can be parsed."""
+        return cls({name: Column(name, np.empty(0)) for name in names}, 0)
+
     def _derived(self, sources: Mapping[str, Column | Callable[[], Column]], n_rows: int) -> Table:
         table = Table(sources, n_rows, self.named)
         table._preface = self._preface

@@ -300,7 +300,7 @@ def function_name(syntax: ast.expr) -> tuple[str, list[ast.expr]]:
     match syntax:
         case ast.Attribute(ast.Attribute(subject, accessor), name) if accessor in _ACCESSORS:
             return f".{accessor}.{name}", [subject]
-        case ast.Attribute(ast.Name("np") | ast.Attribute(ast.Name("np"))):
+        case ast.Attribute(ast.Name("np" | "contr") | ast.Attribute(ast.Name("np"))):
             return ast.unparse(syntax), []
         case ast.Attribute(subject, name):
             return f".{name}", [subject]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -330,6 +331,22 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         kept = {key: value for key, value in vars(self).items() if key not in _OPTIONAL_ATTRIBUTES}
         self.__dict__ = kept | attributes
         return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a JSON file, which `skcmp.load` reads in this and any later release.
+
+        The file holds no rows of the data. If saving fails, a file that was there is left whole.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write or replace.
+        """
+        from skcmp._estimators.saving.file import save_fit  # It imports every estimator.
+
+        if getattr(self, "_results", None) is None:
+            raise NotFittedError(f"This {type(self).__name__} cannot be saved until it is fitted.")
+        save_fit(self, path)
 
     @property
     def pvalues_(self) -> pd.Series:

@@ -22,7 +22,7 @@ from skcmp.equations._equation import Equation
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class _PotentialProbit(Probit):
+class PotentialProbit(Probit):
     """A probit with its own coefficients for each level of a treatment."""
 
     treatment: str | None
@@ -168,7 +168,7 @@ class ExtendedProbit(Estimator):
         if treatment is None and not self.interact:
             raise ValueError("interact does not apply without a treatment.")
         outcome = self._main_outcome(columns.outcomes)
-        main = _PotentialProbit(
+        main = PotentialProbit(
             formula(outcome, self._right_side(columns, treatment, groups), self.fit_intercept),
             treatment=treatment if self.interact else None,
             where=self._selected(table, outcome),

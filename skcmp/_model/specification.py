@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple
 
 from skcmp._common import check_limit, listing, nearest
 from skcmp._data.condition import Condition
@@ -13,8 +13,13 @@ from skcmp._data.table import Table
 from skcmp._model.dependence import Dependence
 from skcmp.equations._equation import Equation
 
-#: From the text of a `where`, the data, and who is asking.
-ConditionLearner: TypeAlias = Callable[[str, Table, str], Condition]
+
+class Resolved(NamedTuple):
+    """The parts of an equation that depend on the rows: what its `where` learned, and each right
+    side with its column of availability, which for a choice may depend on the labels."""
+
+    where: Condition | None
+    right_sides: Sequence[tuple[str, str | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +72,11 @@ def specify(
     equations: Sequence[Equation],
     table: Table,
     ignore_unknown: bool = False,
-    learn_condition: ConditionLearner = Condition.learn,
+    resolved: Sequence[Resolved] | None = None,
 ) -> list[Specification]:
     """Parse the equations against the data's columns, and check that they fit together.
 
-    Only `learn_condition` reads rows, so a saved fit can supply its conditions through it.
+    A saved fit gives what was `resolved` from its rows; `table` then needs only the names.
     """
     check_limit("equations", len(equations), "Fit smaller systems.")
     names = [equation._name for equation in equations]
@@ -79,13 +84,21 @@ def specify(
         raise ValueError(
             f"Several equations are called {listing(sorted(repeated))}. Give each its own name=."
         )
-    parsed = [_parse(equation, table, ignore_unknown, learn_condition) for equation in equations]
+    parts = resolved or (_resolve(equation, table) for equation in equations)
+    pairs = zip(equations, parts, strict=True)
+    parsed = [_parse(equation, part, table, ignore_unknown) for equation, part in pairs]
     specifications = _with_references(parsed)
     return _with_references(_resolve_cycles(specifications))
 
 
+def _resolve(equation: Equation, table: Table) -> Resolved:
+    user = f"Equation {equation._name!r}"
+    where = Condition.learn(equation.where, table, user) if equation.where else None
+    return Resolved(where, equation._right_sides_in(table, where))
+
+
 def _parse(
-    equation: Equation, table: Table, ignore_unknown: bool, learn_condition: ConditionLearner
+    equation: Equation, resolved: Resolved, table: Table, ignore_unknown: bool
 ) -> Specification:
     user = f"Equation {equation._name!r}"
 
@@ -95,8 +108,7 @@ def _parse(
             raise ValueError(f"{user} has latent() in {text!r}; only a formula's right side can.")
         return expression
 
-    where = Condition.learn(equation.where, table, user) if equation.where else None
-    sides = equation._right_sides_in(table, where)
+    where, sides = resolved
     specification = Specification(
         equation,
         equation._name,

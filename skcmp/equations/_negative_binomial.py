@@ -7,6 +7,7 @@ With the size r = 1 / dispersion, q = mean / (r + mean) and p = 1 - q:
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
@@ -170,4 +171,14 @@ class NegativeBinomial(CopulaEquation):
             columns=self._outcomes,
             dimensions=self._dimension(1.0),
             typical_count=mean_count(table[self._outcomes[0]]),
+        )
+
+    def _outcome_facts(self, family: Family) -> dict[str, Any]:
+        assert isinstance(family, NegativeBinomialFamily)
+        return {"labels": None, "mean": family.typical_count}
+
+    def _restore(self, labels: np.ndarray | None, mean: float = 1.0) -> Family:
+        dimensions = self._dimension(1.0)
+        return NegativeBinomialFamily(
+            columns=self._outcomes, dimensions=dimensions, typical_count=mean
         )
