@@ -42,6 +42,7 @@ PUBLIC = {
     "skcmp.plotting": "CoefficientDisplay CorrelationDisplay MarginsDisplay PredictionDisplay",
 }
 METHODS = (
+    "aic_ bic_ "
     "classes_ conf_int delta_method diagnostics fit gradients log_likelihoods lr_test margins "
     "predict predict_event_proba predict_proba pvalues_ reduced_form residuals save score simulate "
     "summary treatment_effects wald_test weak_iv_test"

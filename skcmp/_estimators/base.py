@@ -17,7 +17,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skcmp._common import Floats, listing
-from skcmp._data.table import Table, check_aligned, read_features, read_targets, read_vector
+from skcmp._data.table import Table, check_aligned, read_features, read_targets
 from skcmp._estimation.maximum_likelihood import maximum_likelihood
 from skcmp._estimation.results import Results, prediction_model
 from skcmp._estimation.vcov import VcovEstimator
@@ -41,7 +41,7 @@ from skcmp._model.build import learn_system, read_sample
 from skcmp._model.sample import Sample
 from skcmp._model.specification import specify
 from skcmp._model.system import System
-from skcmp._model.weights import Weights, check_weights
+from skcmp._model.weights import Weights
 from skcmp._options import Options
 from skcmp._parallel.workers import one_thread
 from skcmp._postestimation.features import describe_features
@@ -51,10 +51,10 @@ from skcmp._reporting.findings import Finding, announce
 from skcmp._reporting.progress import Progress
 from skcmp.equations._equation import Equation
 
-__all__ = ["SystemEstimator", "Training", "read_weights", "row_index"]
+__all__ = ["SystemEstimator", "Training", "row_index"]
 
 #: Attributes that some fits lack, and that a refit must therefore not inherit.
-_OPTIONAL_ATTRIBUTES = ("coef_", "intercept_", "feature_names_in_")
+_OPTIONAL_ATTRIBUTES = ("coef_", "intercept_", "feature_names_in_", "aic_", "bic_")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,21 @@ class Training:
     inputs: Inputs
 
 
+class _InformationCriterion:
+    """Says why an estimator lacks this attribute; a fit that has it sets its own."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, estimator: Any, owner: type) -> Any:
+        if estimator is None:
+            return self
+        raise AttributeError(
+            f"{owner.__name__} has {self.name} only after a fit, and not by method='pairwise', "
+            "which counts each row many times. Compare such fits by their held-out score."
+        )
+
+
 class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
     """A subclass writes its equations in `_equations`; everything else is shared."""
 
@@ -79,6 +94,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
     #: a treatment or a first stage also leaves the equations that depend on it.
     _drop_rule: ClassVar[str] = "cascade"
 
+    aic_, bic_ = _InformationCriterion(), _InformationCriterion()
     n_jobs: int | None
     _model: Model
     _inputs: Inputs
@@ -240,6 +256,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             missing,
             options.covariance,
             options.handle_unknown,
+            options.pairwise,
         )
         inputs = Inputs(
             columns=features.names,
@@ -423,9 +440,3 @@ def _free_name(name: str, features: Table) -> str:
     while name in features:
         name += "_"
     return name
-
-
-def read_weights(sample_weight: Any, n_rows: int) -> Floats | None:
-    if sample_weight is None:
-        return None
-    return check_weights(read_vector("sample_weight", sample_weight, n_rows))

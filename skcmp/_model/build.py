@@ -39,7 +39,7 @@ def learn_system(
 ) -> tuple[System, Sample]:
     graph = Dependence(specify(equations, table, handle_unknown == "ignore"))
     present, dropped = select_rows(graph, table, weights.active(table), missing)
-    layout = Layout("parameters in a pairwise fit" if pairwise else "parameters")
+    layout = empty_layout(pairwise)
     components, predictors = learn_components(graph, table, present, layout)
     sample = Sample(components, predictors, table, present, weights, dropped)
     _check_variation(components, sample)
@@ -63,6 +63,11 @@ def learn_system(
         learn_domains(graph, table, np.array([data.needed.mask for data in sample.outcomes])),
     )
     return system, sample
+
+
+def empty_layout(pairwise: bool) -> Layout:
+    """A pairwise fit's algebra is sparse, so it may have more parameters."""
+    return Layout("parameters in a pairwise fit" if pairwise else "parameters")
 
 
 def read_sample(system: System, table: Table, weights: Weights, missing: str) -> Sample:

@@ -67,6 +67,10 @@ KINDS = {
         MultivariateProbit("x + region", weight_type="probability", small_sample=True),
         {"y": ["treated", "works"], "sample_weight": "weight", "clusters": "id"},
     ),
+    "pairwise": (
+        MultivariateProbit(["x"], method="pairwise"),
+        {"y": ["treated", "eligible", "took", "works"]},
+    ),
     "treatment": (
         ExtendedProbit(["x"], treatment=eq.Probit("treated ~ z"), pocorrelation=True),
         {"y": "works"},

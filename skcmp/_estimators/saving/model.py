@@ -31,6 +31,7 @@ from skcmp._estimators.saving.codec import (
 )
 from skcmp._estimators.saving.designs import CONDITION, read_design, write_design
 from skcmp._estimators.saving.values import ARRAY, EQUATION, VALUE
+from skcmp._model.build import empty_layout
 from skcmp._model.components import LearnedEquation, assemble_components, right_side_of
 from skcmp._model.covariances import CovarianceBuilder
 from skcmp._model.dependence import Dependence
@@ -137,7 +138,8 @@ def read_system(stored: dict[str, Any], options: Options) -> System:
         options.handle_unknown == "ignore",
         resolved,
     )
-    layout, learned = Layout(), list(map(_read_learned, items, specifications))
+    layout = empty_layout(options.pairwise)
+    learned = list(map(_read_learned, items, specifications))
     components, predictors = assemble_components(Dependence(specifications), learned, layout)
     builder = _SavedCovariances(components, predictors, layout, stored)
     errors, first_error, levels = builder.build(options.covariance)

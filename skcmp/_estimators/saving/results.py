@@ -108,10 +108,16 @@ _FACTS = record(
 
 
 def write_results(results: Results) -> dict[str, Any]:
-    """The system's parameters are `estimates`; a two-step fit reports others, in `reported`."""
+    """The system's parameters are `estimates`; a two-step or pairwise fit may report others.
+
+    Reported parameters are listed only if they are not the system's.
+    """
     codec, reported = _estimates(results.system), None
     if results.reported is not results.predictive:
-        reported = {"parameters": _write_layout(results.reported.layout)}
+        layout = results.reported.layout
+        reported = {
+            "parameters": None if layout is results.system.layout else _write_layout(layout)
+        }
         reported |= codec.write(results.reported)
     estimates = {"parameters": results.system.layout.names, **codec.write(results.predictive)}
     return {"estimates": estimates, "reported": reported, **_FACTS.write(results)}
@@ -122,7 +128,8 @@ def read_results(stored: dict[str, Any], system: System, options: Options) -> Re
         raise ValueError("its parameters are not those of its equations")
     reported = predictive = _read_estimates(stored["estimates"], system.layout, system)
     if stored["reported"] is not None:
-        layout = _read_layout(stored["reported"]["parameters"])
+        others = stored["reported"]["parameters"]
+        layout = system.layout if others is None else _read_layout(others)
         reported = _read_estimates(stored["reported"], layout, system)
     facts = _FACTS.read(stored)
     rule = replace(facts["accuracy"].rule, engine=resolve_engine(options.engine))
