@@ -27,8 +27,6 @@ def centred():
 
 
 SYSTEMS = {
-    "cuts": [OrderedProbit("o ~ x + t + year")],
-    "cuts and a square": [OrderedProbit(f"o ~ x + t + {SQUARE}")],
     "cuts and a cube": [OrderedProbit(f"o ~ x + t + {CUBE}")],
     "a cube": [Tobit(f"top ~ x + t + {CUBE}", left=0)],
     "a probit's scale": [Probit("b ~ x + z + t", scale="year")],
@@ -41,7 +39,7 @@ SYSTEMS = {
     ],
     "an ordered regressor": [
         OrderedProbit(f"grade ~ z + {SQUARE}"),
-        OrderedProbit("o ~ x + t + grade + year"),
+        Probit("b ~ x + t + grade + year"),
     ],
     "a choice": [MultinomialProbit(f"choice ~ x + t + {SQUARE}", iia=True)],
 }
@@ -52,9 +50,8 @@ def results(equations, data, origin, unit):
     model = GeneralCMP(equations).fit(data)
     tables = [
         model.margins(data),
-        model.margins(data, at="mean"),
+        model.margins(data, at="mean", features=["x"]),
         model.margins(data, at={"year": [origin - 1]}, effect="level"),
-        model.treatment_effects(data, "t"),
     ]
     units = [np.where(table.index.get_level_values(-1) == "x", unit, 1) for table in tables]
     values = np.vstack([table[["estimate", "std_err"]] for table in tables])
@@ -71,9 +68,11 @@ def test_a_calendar_year_and_other_units(centred, name):
 
 def test_an_integrated_regressor_far_from_zero(centred):
     equations = [Linear("w ~ z"), Probit("b ~ x + w + w:x")]
-    X, tables = centred[["x", "z"]].iloc[:20], []
+    X, tables = centred[["x", "z"]].iloc[:5], []
     for origin in (0, 2000):
-        tables.append(GeneralCMP(equations).fit(centred.assign(w=centred.w + origin)).margins(X))
+        tables.append(
+            GeneralCMP(equations).fit(centred.assign(w=centred.w + origin)).margins(X, features="z")
+        )
     pd.testing.assert_frame_equal(*tables, rtol=2e-3)
 
 

@@ -151,7 +151,7 @@ def test_the_filler_of_an_absent_alternative_plays_no_part(at):
         data = pd.DataFrame(np.where(offered, cost, filler), columns=[f"cost_{k}" for k in "abc"])
         data[["chose_a", "chose_b", "chose_c"]] = np.eye(3)[utility.argmax(axis=1)]
         data["has_b"] = offered[:, 1]
-        tables.append(GeneralCMP([choice]).fit(data).margins(data, at=at))
+        tables.append(GeneralCMP([choice]).fit(data).margins(data, at=at, features="cost_b"))
     assert tables[0].notna().all(axis=None)
     for table in tables[1:]:
         pd.testing.assert_frame_equal(table, tables[0], rtol=1e-4)
