@@ -99,8 +99,11 @@ class Differences:
     def _sd(self, system: System, dimension: int) -> float:
         """An error's sd, even if the prediction did not read it."""
         unit = self._units[dimension]
-        if system.components[system.predictors[dimension].owner].scale is not None:
+        component = system.components[system.predictors[dimension].owner]
+        if component.scale is not None:
             return unit
+        if len(component.spreads):
+            return min(unit, float(self._directions.values[component.spreads[0]]))
         sd = system.errors.sd(self._directions.values)[system.first_error[dimension]]
         return min(unit, float(sd) or 1.0)
 

@@ -159,11 +159,13 @@ class JointNormal:
         effects: list[Effect],
     ) -> Floats:
         """A D for one block: (coordinates, shocks), with the rows in front if it differs by row."""
-        distribution, multipliers = self.distribution, {}
+        distribution, system, multipliers = self.distribution, self.distribution.system, {}
         for place, (j, sd) in enumerate(sds.items()):
             if block.has_errors and j in block.columns:
                 scale = distribution.scale(j, block.scenario, region)
-                distribution.tape.note_unit(j, float(np.mean(scale) * (sd or 1.0)))
+                # A copula's error is not in the units of its index; its marginal notes those.
+                if not system.components[system.predictors[j].owner].family.is_copula:
+                    distribution.tape.note_unit(j, float(np.mean(scale) * (sd or 1.0)))
                 multipliers[place] = j, scale
         for place, effect in enumerate(effects, len(sds)):
             if block.has_effects and effect.dimension in block.columns:
