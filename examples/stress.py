@@ -20,8 +20,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.stats import norm
+from scipy import stats
+from scipy.special import expit
 
+import skcmp
 from skcmp import GeneralCMP
 from skcmp.equations import (
     Interval,
@@ -34,6 +36,16 @@ from skcmp.equations import (
 )
 
 TYPES = ("linear", "probit", "ordered", "tobit", "interval")
+COPULAS = (
+    "Logit",
+    "Cloglog",
+    "OrderedLogit",
+    "Poisson",
+    "NegativeBinomial",
+    "StudentT",
+    "Gamma",
+    "Weibull",
+)
 EXCUSES = ("ConvergenceWarning", "BoundaryWarning", "SeparationWarning", "second maximum")
 
 
@@ -162,7 +174,9 @@ class RandomSystem:
             self.columns[name] = np.maximum(values, left)
             self.equations.append(Tobit(formula, left=left, **options))
         elif kind == "interval":
-            edges = np.array([np.nan, *np.nanquantile(values, norm.cdf([-1, 0, 0.7, 1.4])), np.nan])
+            edges = np.array(
+                [np.nan, *np.nanquantile(values, stats.norm.cdf([-1, 0, 0.7, 1.4])), np.nan]
+            )
             bracket = np.searchsorted(edges[1:-1], values)
             self.columns[name] = np.where(seen, edges[bracket], np.nan)
             self.columns[f"{name}_high"] = np.where(seen, edges[bracket + 1], np.nan)
@@ -331,6 +345,66 @@ class PanelSystem(RandomSystem):
             self.truth[f"corr.group.{first}.{second}"] = correlation[j, k]
 
 
+class CopulaSystem(RandomSystem):
+    """One to three outcomes, most of them not normal. Counts and costs may be in the thousands, and
+    a dispersion or the degrees of freedom may be near the simpler family's."""
+
+    def _draw(self) -> None:
+        self.n_rows = self._between(200, 3000)
+        errors = self._errors([f"y{k}" for k in range(self.rng.integers(1, 4))])
+        shared = self._shared_regressors()
+        for k, error in enumerate(errors):
+            self.error = error
+            self._equation(f"y{k}", [*shared, self._regressor(f"z{k}")], error)
+
+    def _type(self) -> str:
+        return self.rng.choice([*COPULAS, "probit", "probit", "linear"]).item()
+
+    def _observe(self, name, kind, latent, terms, seen=None, **options) -> None:
+        if kind not in COPULAS:
+            super()._observe(name, kind, latent, terms, seen, **options)
+            return
+        index, share = latent - self.error, stats.norm.cdf(self.error)
+        if kind == "OrderedLogit":
+            latent = index + stats.logistic.ppf(share)
+            cuts = np.quantile(latent[seen], np.linspace(0.1, 0.85, self.rng.integers(2, 6)))
+            self.truth |= {f"cut.{name}.{k}": cut for k, cut in enumerate(cuts, 1)}
+            values = np.searchsorted(cuts, latent)
+        else:
+            centre = self.rng.choice([-1.5, 0.0] if kind in COPULAS[:2] else [-1.0, 1.0, 6.0])
+            self.truth[f"{name}.Intercept"] = intercept = centre - index.mean()
+            values = self._distribution(name, kind, index + intercept).ppf(share)
+        if kind == "Weibull":
+            followed = np.quantile(values[seen], self.rng.choice([0.3, 0.8]))
+            self.columns[f"{name}_ended"] = 1.0 * (values < followed)
+            values, options["event"] = np.minimum(values, followed), f"{name}_ended"
+        self.columns[name] = np.where(seen, values, np.nan)
+        equation = getattr(skcmp.equations, kind)
+        self.equations.append(equation(f"{name} ~ {' + '.join(terms)}", **options))
+
+    def _distribution(self, name: str, kind: str, index: np.ndarray):
+        def parameter(word: str, values: list[float]) -> float:
+            return self.truth.setdefault(f"{word}.{name}", self.rng.choice(values))
+
+        match kind:
+            case "Logit":
+                return stats.bernoulli(expit(index))
+            case "Cloglog":
+                return stats.bernoulli(-np.expm1(-np.exp(index)))
+            case "Poisson":
+                return stats.poisson(np.exp(index))
+            case "NegativeBinomial":
+                size = 1 / parameter("dispersion", [0.02, 0.5, 3.0])
+                return stats.nbinom(size, size / (size + np.exp(index)))
+            case "StudentT":
+                df = parameter("df", [2.5, 5.0, 30.0])
+                return stats.t(df, index, parameter("sigma", [0.01, 1.0]))
+            case "Gamma":
+                shape = parameter("shape", [0.5, 2.0, 50.0])
+                return stats.gamma(shape, scale=np.exp(index) / shape)
+        return stats.weibull_min(parameter("shape", [0.6, 1.0, 4.0]), scale=np.exp(index))
+
+
 KINDS = {
     "plain": RandomSystem,
     "choice": ChoiceSystem,
@@ -340,6 +414,9 @@ KINDS = {
     "panel": PanelSystem,
     "wide": WideSystem,
 }
+# The script also runs against versions that lack these families.
+if hasattr(skcmp.equations, "Logit"):
+    KINDS["copula"] = CopulaSystem
 
 
 @dataclass

@@ -27,7 +27,7 @@ def test_a_fit_that_stopped_short_would_be_caught():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", ["choice", "recursive", "simultaneous", "factor", "panel"])
+@pytest.mark.parametrize("kind", sorted(set(STRESS["KINDS"]) - {"plain", "wide"}))
 def test_every_kind_knows_its_true_parameters(kind):
     system = STRESS["KINDS"][kind](seed=2)
     model = STRESS["GeneralCMP"](system.equations, cov_type=None, **system.options)
