@@ -17,7 +17,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skcmp._common import Floats, listing
-from skcmp._data.table import Table, check_aligned, read_features, read_targets
+from skcmp._data.containers import check_aligned, read_features, read_targets
+from skcmp._data.table import Table
 from skcmp._estimation.maximum_likelihood import maximum_likelihood
 from skcmp._estimation.results import Results, prediction_model
 from skcmp._estimation.vcov import VcovEstimator

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skcmp._data.table import check_aligned
+from skcmp._data.containers import check_aligned
 from skcmp._estimation.vcov import VcovEstimator
 from skcmp._estimators.predicting import PredictingEstimator
 from skcmp._estimators.reading import read_row_weights, read_survey_columns

@@ -15,7 +15,8 @@ import pandas as pd
 
 from skcmp._common import Floats, listing
 from skcmp._data.column import Column
-from skcmp._data.table import Table, read_features, read_vector
+from skcmp._data.containers import read_features, read_vector
+from skcmp._data.table import Table
 from skcmp._model.survey import SurveyColumns
 from skcmp._model.weights import check_weights
 from skcmp._reporting.findings import Finding, announce

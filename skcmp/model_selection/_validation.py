@@ -9,7 +9,8 @@ from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 
 from skcmp._common import Floats
-from skcmp._data.table import Table, check_aligned, read_features, read_targets
+from skcmp._data.containers import check_aligned, read_features, read_targets
+from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.reading import column_names, named_columns, read_row_values
 from skcmp._estimators.unwrapping import unwrap

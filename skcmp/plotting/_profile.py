@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from skcmp._common import is_integer, listing
-from skcmp._data.table import Table, read_features
+from skcmp._data.containers import read_features
+from skcmp._data.table import Table
 from skcmp._estimators.inferring import Estimator
 from skcmp._estimators.unwrapping import unwrap
 from skcmp._postestimation.features import meaningful_rows

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from skcmp._data.table import check_aligned
+from skcmp._data.containers import check_aligned
 from support.assertions import naming
 
 pytestmark = pytest.mark.filterwarnings("error")

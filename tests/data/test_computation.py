@@ -15,9 +15,9 @@ from scipy.interpolate import BSpline
 from skcmp import GeneralCMP
 from skcmp._data.column import Column
 from skcmp._data.condition import Condition
+from skcmp._data.containers import read_features
 from skcmp._data.design import learn_design
 from skcmp._data.expression import Expression
-from skcmp._data.table import read_features
 from skcmp.equations import Linear
 from support.assertions import naming
 

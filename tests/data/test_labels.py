@@ -16,10 +16,10 @@ from scipy import sparse
 
 from skcmp import GeneralCMP, MultivariateProbit
 from skcmp._data.condition import Condition, equals
+from skcmp._data.containers import read_features
 from skcmp._data.design import learn_design
 from skcmp._data.expression import Expression
 from skcmp._data.levels import match_level
-from skcmp._data.table import read_features
 from skcmp.equations import Linear, OrderedProbit, Probit
 from skcmp.exceptions import CollinearityWarning
 from support.assertions import assert_same_fit, naming

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import log_ndtr
 
-from skcmp._data.table import read_features
+from skcmp._data.containers import read_features
 from skcmp.equations import (
     Cloglog,
     Gamma,

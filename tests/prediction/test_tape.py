@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skcmp import GeneralCMP
-from skcmp._data.table import read_features
+from skcmp._data.containers import read_features
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import find_variable
 from skcmp._prediction.quantities import prediction
