@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -234,7 +234,8 @@ _NUMPY = {
     "np.clip": Function(lambda a, a_min=None, a_max=None: np.clip(a, a_min, a_max)),
     "np.nan_to_num": Function(lambda x, **values: np.nan_to_num(np.array(x), **values)),
     **{f"np.{name}": _across(getattr(np, name)) for name in ("min", "max", "sum", "mean", "prod")},
-    **{f"np.{name}": _across(getattr(np, name)) for name in ("median", "any", "all")},
+    "np.median": _across(np.median),
+    **{f"np.{name}": replace(_across(getattr(np, name)), steps=True) for name in ("any", "all")},
     "np.maximum.reduce": _across(np.max, needs_axis=False),
     "np.minimum.reduce": _across(np.min, needs_axis=False),
     "sum": _across(np.sum, needs_axis=False),
