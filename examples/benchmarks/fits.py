@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from measuring import is_quick, least_time, seconds
+from scipy import stats
 
 from skcmp import GeneralCMP, HeckmanSelection, MultivariateProbit
 from skcmp.datasets import load_mroz, make_multivariate_probit
@@ -31,6 +32,18 @@ def small_fit(budget):
     X = women[[*wage, "nwifeinc", "age", "kidslt6", "kidsge6"]]
     taken = least_time(partial(HeckmanSelection(wage).fit, X, women["lwage"]), budget)
     print(f"Heckman model on Mroz's 753 rows: {1000 * taken:.0f} ms")
+
+
+def count_under_selection(n_rows, budget):
+    """A negative binomial outcome, against a normal one with the same errors."""
+    x, z, first, second = np.random.default_rng(1).standard_normal((4, n_rows))
+    X, selected = pd.DataFrame({"x": x, "z": z}), 0.5 + 0.3 * x + z + first > 0
+    index, error = 1 + 0.4 * x, 0.6 * first + 0.8 * second
+    counts = stats.nbinom.ppf(stats.norm.cdf(error), 1.5, 1.5 / (1.5 + np.exp(index)))
+    for outcome, y in (("linear", index + error), ("negative_binomial", counts)):
+        model = HeckmanSelection(["x"], outcome=outcome)
+        taken = least_time(partial(model.fit, X, np.where(selected, y, np.nan)), budget)
+        print(f"Heckman model with outcome={outcome!r} on {n_rows:,} rows: {taken:.2f} s")
 
 
 def compile_the_simulator():
@@ -96,6 +109,7 @@ def new_process():
 def main():
     quick = is_quick(__doc__)
     small_fit(0.0 if quick else 3.0)
+    count_under_selection(*((500, 0.0) if quick else (100_000, 3.0)))
     compile_the_simulator()
     wide_fit(*((300, 3) if quick else (10_000, 20)))
     one_fit(*(rare_levels(200, 25) if quick else rare_levels(2_000, 250)))

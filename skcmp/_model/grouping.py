@@ -28,9 +28,8 @@ class Grouping:
     def labels(self, columns: Sequence[str], table: Table) -> pd.Index:
         """The groups at the last of these levels, each under its ancestors' labels."""
         rows = table.take(self.examples[len(columns) - 1])
-        index = pd.MultiIndex.from_arrays(
-            [rows[name].to_pandas() for name in columns], names=columns
-        )
+        by_level = [rows[name].to_pandas() for name in columns]
+        index = pd.MultiIndex.from_arrays(by_level, names=columns)
         return index if len(columns) > 1 else index.get_level_values(0)
 
 
@@ -42,12 +41,7 @@ def group_rows(
     parent = np.zeros(len(rows), dtype=np.intp)
     grouping = Grouping([], [], [])
     for depth, column in enumerate(columns):
-        values = table[column].values[rows]
-        own, distinct = pd.factorize(values, sort=True)
-        own = np.where(own < 0, len(distinct) + np.arange(len(rows)), own)
-        _, first, code = np.unique(
-            parent * (own.max() + 1) + own, return_index=True, return_inverse=True
-        )
+        first, code = _groups_within(parent, table[column].values[rows])
         weights = np.ones(len(first))
         if column in level_weights:
             weights = _group_weights(table.take(rows), level_weights[column], column, code, first)
@@ -59,6 +53,14 @@ def group_rows(
         grouping.examples.append(rows[first])
         grouping.weights.append(weights)
     return grouping
+
+
+def _groups_within(parent: Integers, values: Floats) -> tuple[Integers, Integers]:
+    """The first row of each group, and each row's group, in the order of parents and labels."""
+    label, distinct = pd.factorize(values, sort=True)
+    label = np.where(label < 0, len(distinct) + np.arange(len(values)), label)
+    pairs = parent * (label.max() + 1) + label
+    return np.unique(pairs, return_index=True, return_inverse=True)[1:]
 
 
 def _group_weights(table: Table, name: str, level: str, code: Integers, first: Integers) -> Floats:

@@ -26,9 +26,9 @@ def order_levels(chains: Iterable[Sequence[str]], table: Table) -> list[str]:
     sizes = {column: _count_groups([*above, column], table) for column, above in ancestors.items()}
     order = sorted(ancestors, key=lambda column: (sizes[column], len(ancestors[column])))
     for upper, lower in itertools.combinations(order, 2):
-        own = [*ancestors[lower], lower]
-        rows = table.select(~table.incomplete([*own, upper]))
-        if upper not in own and _count_groups([*own, upper], rows) > _count_groups(own, rows):
+        path = [*ancestors[lower], lower]
+        rows = table.select(~table.incomplete([*path, upper]))
+        if upper not in path and _count_groups([*path, upper], rows) > _count_groups(path, rows):
             raise ValueError(
                 f"The groups {upper!r} and {lower!r} are crossed, which is not supported. If "
                 "they are nested, list both in one equation's random=, the highest first."

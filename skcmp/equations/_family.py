@@ -1,7 +1,8 @@
 """What an outcome type must supply: a way from data and parameters to bounds, and back.
 
 A new type implements `observe` and `realise`. Everything else has a default that suits an outcome
-whose bounds the data alone fix. `_ordered.py` shows bounds that are parameters.
+whose bounds the data alone fix. `_ordered.py` shows bounds that are parameters, and `_copula.py`
+bounds that are functions of the linear predictor too.
 """
 
 from __future__ import annotations

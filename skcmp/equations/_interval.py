@@ -9,6 +9,7 @@ from skcmp._data.column import Column
 from skcmp._data.table import Table
 from skcmp.equations._equation import Equation
 from skcmp.equations._family import Family, Marginal, read_limits
+from skcmp.equations._labels import refuse_named_classes
 from skcmp.equations._observation import Observation
 
 
@@ -49,6 +50,8 @@ class Interval(Equation):
     _outcome_counts = (2,)
 
     def _present(self, table: Table) -> Mask:
+        for name in self._outcomes:
+            refuse_named_classes(table[name])
         lower, upper = read_limits((self._outcomes[0], self._outcomes[1]), table)
         return (lower != -np.inf) | (upper != np.inf)
 

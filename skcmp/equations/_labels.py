@@ -8,7 +8,13 @@ from skcmp._data.column import Column
 
 
 def outcome_numbers(column: Column) -> Floats:
-    """The outcome's values. If they are names of classes, the error gives the type for those."""
+    """The values of an outcome that must hold numbers."""
+    refuse_named_classes(column)
+    return column.numbers()
+
+
+def refuse_named_classes(column: Column) -> None:
+    """Refuse labels in place of numbers, and name the type of equation that takes them."""
     labels = column.distinct() if column.content in ("text", "labels") else ()
     if len(labels) and pd.isna(pd.to_numeric(np.asarray(labels).astype(str), "coerce")).all():
         types = "Probit" if len(labels) <= 2 else "OrderedProbit or MultinomialProbit"
@@ -17,7 +23,6 @@ def outcome_numbers(column: Column) -> Floats:
             f"{listing(labels, 3)}. If those are classes, use {types}. If they stand for numbers, "
             "map them to those, or read the file with convert_categoricals=False."
         )
-    return column.numbers()
 
 
 def ordered_labels(column: Column) -> np.ndarray:

@@ -18,6 +18,7 @@ from skcmp.equations._observation import BOX, CUTS, EXACT, FRACTION, Observation
 from skcmp.equations._ordered import FamilyWithCuts, OrderedFamily
 from skcmp.equations._probit import learn_binary
 
+#: cmp's codes for the types of row.
 _CODES = _OUT, _EXACT, _LEFT, _RIGHT, _BINARY, _ORDERED, _INTERVAL, _SHARE = 0, 1, 2, 3, 4, 5, 7, 10
 
 
@@ -52,8 +53,10 @@ class MixedFamily(FamilyWithCuts):
             self.ordered_labels
         )
         share[code == _SHARE] = read_share(column.take(np.flatnonzero(code == _SHARE)))
-        form = np.select([code == _ORDERED, code == _SHARE, lower != upper], [2, 3, 1], 0)
-        return Observation((EXACT, BOX, CUTS, FRACTION), form, lower, upper, level, share)
+        # Each row has the first of these forms that fits it.
+        fits = {CUTS: code == _ORDERED, FRACTION: code == _SHARE, BOX: lower != upper}
+        form = np.select(list(fits.values()), range(len(fits)), default=len(fits))
+        return Observation((*fits, EXACT), form, lower, upper, level, share)
 
     def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         code = table[self.indicator].numbers()

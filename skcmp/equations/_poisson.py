@@ -52,5 +52,5 @@ class Poisson(CopulaEquation):
     _title = "Poisson"
 
     def _learn(self, table: Table) -> Family:
-        mean_count(table[self._outcomes[0]])
+        mean_count(table[self._outcomes[0]])  # For its errors.
         return PoissonFamily(columns=self._outcomes, dimensions=self._dimension(1.0))

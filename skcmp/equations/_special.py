@@ -2,8 +2,6 @@
 
 SciPy gives the incomplete gamma and beta functions until they underflow. Past that, each is a
 power, whose logarithm is easy, over a continued fraction that converges in a few terms there.
-The fractions are 8.9.2 (in its even form), 8.9.1 and 8.17.22 of NIST's Digital Library of
-Mathematical Functions.
 """
 
 from __future__ import annotations
