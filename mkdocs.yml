@@ -36,6 +36,7 @@ nav:
       - IVTobit: iv-tobit.md
       - ExtendedProbit: extended-probit.md
       - GeneralCMP: equations.md
+      - non-normal.md
       - multilevel.md
       - two-step.md
   - Using a model:
