@@ -38,11 +38,6 @@ class Multistart:
         )
         return working if optimum is None else optimum.working
 
-    def from_separate_fits(self, first: LocalOptimum) -> Iterator[LocalOptimum]:
-        """After a bad ending, or if coefficients of latent() were guessed, start without them."""
-        if not first.settled or self.layout.of_kind("link").any():
-            yield from self._other_maximum("restart", self.problem.separate, first)
-
     def across_the_singularity(self, first: LocalOptimum) -> Iterator[LocalOptimum]:
         """A search cannot pass det(I - G) = 0, so if it ends near there, start on the far side."""
         structural = self.layout.of_kind("link")

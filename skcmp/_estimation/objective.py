@@ -15,6 +15,7 @@ from skcmp._estimation.record import Record
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.chunk import Total
 from skcmp._likelihood.likelihood import Likelihood
+from skcmp._likelihood.pairwise import PairwiseLikelihood
 from skcmp._optimise.function import Curvature, Point
 from skcmp._parameters.chart import Chart
 from skcmp._parameters.matrices import Matrix, identity, like, scale_rows
@@ -86,6 +87,8 @@ class Objective:
     def usual_curvature(self) -> Curvature:
         """The Hessian where it is cheap, or where there are too few units for outer products."""
         likelihood = self.likelihood
+        if isinstance(likelihood, PairwiseLikelihood):
+            return "outer"  # Each pair has all the rows, and few of the parameters.
         slow = likelihood.grouped or likelihood.simulates(self.accuracy)
         few = likelihood.n_used < _UNITS_FOR_OUTER * self.parameters.size
         return "hessian" if few or (self.hessian_cost <= _CHEAP_HESSIAN and not slow) else "outer"

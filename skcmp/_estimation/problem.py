@@ -15,6 +15,7 @@ from skcmp._diagnostics.identification import Identification
 from skcmp._diagnostics.sample_checks import check_sample
 from skcmp._estimation.accuracy import coarse, first_accuracy
 from skcmp._estimation.boundary import Boundary
+from skcmp._estimation.forecast import forecast
 from skcmp._estimation.given_start import read_start
 from skcmp._estimation.least_squares import LeastSquares
 from skcmp._estimation.objective import Objective
@@ -36,7 +37,7 @@ from skcmp._parameters.constraints import working_equalities
 from skcmp._parameters.matrices import dense
 from skcmp._parameters.parameter_map import ParameterMap
 from skcmp._parameters.space import Space
-from skcmp._reporting.findings import Finding
+from skcmp._reporting.findings import Finding, announce
 from skcmp._reporting.progress import Progress
 
 
@@ -48,7 +49,7 @@ class Problem:
     objective : the real one.
     anchor : the best guess from the data alone. Simulation is planned there, so that the simulated
         likelihood is one smooth function wherever a search begins.
-    separate : a second start, from the equations fitted alone.
+    separate : the equations as fitted alone, for a start across a singularity of I - G.
     aliased : (parameters, dropped columns), directions that change no row's likelihood.
     """
 
@@ -96,6 +97,7 @@ class Problem:
         rough = Objective(
             likelihood, coarse(accuracy), unconstrained, boundary, unpenalised, weight, self.record
         )
+        announce(forecast(system, replace(rough, accuracy=accuracy), options.max_iter))
         self.anchor, self.separate = starting_values(fits, rough)
         space = replace(space, origin=_with_order_kept(system, space, self.anchor))
         self.objective = replace(
@@ -137,10 +139,6 @@ class Problem:
     @property
     def pilot_share(self) -> float:
         return len(self._pilot_rows) / np.count_nonzero(self.sample.used)
-
-    @property
-    def default_start(self) -> Floats:
-        return self.start({})[0]
 
     def start(self, values: Mapping[str, Any]) -> tuple[Floats, Mask]:
         """Where to begin, given these reported values, and which parameters they set."""

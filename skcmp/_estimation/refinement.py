@@ -19,19 +19,11 @@ _UNSETTLED = 10
 def refine_quadrature(
     problem: Problem, searcher: Searcher, optimum: LocalOptimum
 ) -> tuple[LocalOptimum, list[Finding]]:
-    """Too few points can lead a search astray, so one that does not settle begins again."""
+    """Raise the points, and warn if as many as are affordable are still too few."""
     approximate = optimum.objective.likelihood.approximates_effects()
     if not approximate or problem.options.re_draws is not None:
         return optimum, []
     optimum, check = _raise_points(problem, searcher, optimum)
-    if not (check.within() and optimum.search.converged) and searcher.left > 0:
-        tol, steps = SETTINGS.rough_tol, SETTINGS.quadrature_restart_steps
-        start = problem.default_start
-        again = searcher.start("restart with more points", optimum.objective, start, tol, steps)
-        if again is not None and again.search.converged:
-            better = again.value > optimum.value or not check.within(_UNSETTLED)
-            if better and (its_check := QuadratureCheck.run(problem.system, again)).within():
-                optimum, check = again, its_check
     return optimum, [] if check.within(_UNSETTLED) else [_unsettled(optimum, check)]
 
 

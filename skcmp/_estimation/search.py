@@ -81,7 +81,6 @@ def _approach(
     # models that a pairwise fit allows are not prone to them.
     optima = [first]
     if searcher.left and not (given[multistart.correlations].any() or problem.options.pairwise):
-        optima += multistart.from_separate_fits(first)
         optima += multistart.across_the_singularity(first)
         optima += multistart.along_profiles(max(optima, key=lambda optimum: optimum.value))
     optima = multistart.distinct(optima)
@@ -91,11 +90,7 @@ def _approach(
 
 
 def _promoted(problem: Problem, searcher: Searcher, optimum: LocalOptimum) -> LocalOptimum:
-    """A row that the pilot lacks can be impossible at its maximum; the search then begins anew."""
-    objective, tol = problem.objective, SETTINGS.rough_tol
-    if problem.pilot is objective:
+    if problem.pilot is problem.objective:
         return optimum
-    carried = searcher.carry("approach", optimum, objective, tol, 1 / problem.pilot_share)
-    if carried is not None:
-        return carried
-    return require(searcher.start("approach anew", objective, problem.default_start, tol))
+    tol, size = SETTINGS.rough_tol, 1 / problem.pilot_share
+    return require(searcher.carry("approach", optimum, problem.objective, tol, size))

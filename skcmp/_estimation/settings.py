@@ -47,7 +47,6 @@ class SearchSettings:
     separate_steps: int = 25
     settling_steps: int = 30
     pilot_steps: int = 150
-    quadrature_restart_steps: int = 50
 
     # The pilot, a cheap likeness of the objective for all work far from the maximum.
 

@@ -32,7 +32,7 @@ def starting_values(fits: LeastSquares, objective: Objective) -> tuple[Floats, F
 
     `objective` has no constraints. `fits` is changed.
     """
-    system, layout = fits.system, fits.system.layout
+    layout = fits.system.layout
     if layout.of_kind(*_ALONE).all():
         return fits.working, fits.working
     index, residual = _fit_separately(fits, objective)
@@ -45,9 +45,6 @@ def starting_values(fits: LeastSquares, objective: Objective) -> tuple[Floats, F
         if boundary.margin(working) >= SETTINGS.start_margin:
             break
         working = boundary.moved_in(working, SETTINGS.start_margin)
-    if not all(specification.outcomes for specification in system.specifications):
-        # A Latent variable without loadings is at a saddle.
-        separate = np.where(layout.of_kind("link"), 0.5 * working, separate)
     return working, np.where(layout.of_kind("sd"), working, separate)
 
 

@@ -300,18 +300,6 @@ class CovarianceStructure(ABC):
             "pairs": pairs[:, kept],
         }
 
-    @property
-    def sd_positions(self) -> Integers:
-        return self._sd_position_by_member
-
-    @cached_property
-    def rho_positions(self) -> Integers:
-        positions = np.full(self.known.shape, -1)
-        positions[tuple(self.pairs)] = positions[tuple(self.pairs[::-1])] = (
-            self.correlation_positions
-        )
-        return positions
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Marginal(CovarianceStructure):

@@ -38,10 +38,11 @@ def case(request):
     model = GeneralCMP(SYSTEMS[request.param], constraints="w.z = 2 * t.z", covariance=covariance)
     training = model._read_training(data, None, None, None, None)
     problem = Problem(training.system, training.sample, training.options, Progress())
-    objective = problem.objective.charted_at(problem.default_start)
+    start = problem.start({})[0]
+    objective = problem.objective.charted_at(start)
     parameters = objective.parameters
     assert parameters.shifts
-    u = parameters.locate(problem.default_start) + 0.02 * generator.standard_normal(parameters.size)
+    u = parameters.locate(start) + 0.02 * generator.standard_normal(parameters.size)
     return training, objective, u
 
 
