@@ -8,8 +8,8 @@ This module gives the index, the regressors and the scale; `joint.py` puts the e
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from skcmp._prediction.region import Region
 from skcmp._prediction.tables import Scenario, Tables
 from skcmp._prediction.tape import Tape
 from skcmp.normal._rule import Rule
+
+Choice = TypeVar("Choice")
 
 
 class Model(NamedTuple):
@@ -65,7 +67,7 @@ class LatentDistribution:
         self.gaps = Gaps(table.n_rows, model.missing)
         self._has_two_scenarios = observed is not None
         self._index_shifts: dict[int, float] = {}
-        self._plans: dict[Hashable, Floats | None] = {}
+        self._plans: dict[Hashable, Any] = {}
         self._n_boxes = 0
 
     @property
@@ -108,16 +110,19 @@ class LatentDistribution:
         return other
 
     def share_plans(self, other: LatentDistribution) -> None:
-        """Simulate as `other` does, so that the difference between the two is smooth."""
+        """Choose rules as `other` does, so that the difference between the two is smooth."""
         self._plans = other._plans
 
-    def simulation_plan(self, box: Conditioned) -> Floats | None:
-        """The order and tilt for the next box. A replay gets those of the first evaluation."""
-        self._n_boxes += 1
-        key = (self._n_boxes, box.lower.shape)
+    def planned(self, key: Hashable, choose: Callable[[], Choice]) -> Choice:
+        """A choice of rule, made once. Were a replay to choose anew, its result could jump."""
         if key not in self._plans:
-            self._plans[key] = box.plan(self.rule)
-        return self._plans[key]
+            self._plans[key] = choose()
+        return cast(Choice, self._plans[key])
+
+    def simulation_plan(self, box: Conditioned) -> Floats | None:
+        """The order and tilt for the next box."""
+        self._n_boxes += 1
+        return self.planned((self._n_boxes, box.lower.shape), lambda: box.plan(self.rule))
 
     def index(self, dimension: int, scenario: Scenario, region: Region) -> Floats:
         """A structural equation's index on the region's rows, with its offset."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,17 +42,18 @@ class Expansion:
         distribution, steps = self.distribution, self._relevant_steps()
         if self.sampled:
             refuse_truncated_effects(distribution.system, steps)
-        coarsest = ValueSplitter(distribution, quadrature.NODES[0])
+        coarsest = ValueSplitter(distribution, quadrature.NODES[0], self._key)
         total = self._sum(steps, np.ones(distribution.n_rows, dtype=bool), coarsest)
         unsettled = coarsest.approximate & ~distribution.unknown
         for n_nodes in quadrature.NODES[1:]:
             if not unsettled.any():
                 return total
-            values = ValueSplitter(distribution, n_nodes)
+            values = ValueSplitter(distribution, n_nodes, self._key)
             finer = self._sum(steps, unsettled, values)
             error = self._difference(total, finer)
             total = Expectation(*np.where(unsettled, finer, total))
-            unsettled &= values.approximate & (error > quadrature.SETTLED)
+            differing = unsettled & values.approximate & (error > quadrature.SETTLED)
+            unsettled = distribution.planned((self._key, n_nodes), differing.copy)
         if (error[unsettled] > quadrature.UNUSABLE).any():
             raise ValueError(
                 f"The outcome {listing(coarsest.names)} cannot be integrated out accurately: the "
@@ -60,6 +61,11 @@ class Expansion:
                 "to X."
             )
         return total
+
+    @property
+    def _key(self) -> Hashable:
+        """What is summed, by which a replay finds the rules that were chosen for it."""
+        return self.plan, tuple(self.event.items()), self.integrand, self.sampled
 
     def _relevant_steps(self) -> list[PlanStep]:
         """Those that are restricted, conditioned on or averaged, and what they read."""

@@ -162,5 +162,8 @@ def _merge(integrals: list[RegionIntegral], n_rows: int) -> Expectation:
     np.maximum.at(largest, rows, log_mass)
     mass = np.exp(log_mass - largest[rows])
     total = np.bincount(rows, mass, n_rows)
-    weighted = np.bincount(rows, np.where(mass > 0, mass * mean, 0.0), n_rows)
-    return Expectation(largest + np.log(total), weighted / total)
+    # Summed about the likeliest value, a mean far from zero keeps the digits that slopes need.
+    centre, likeliest = np.zeros(n_rows), mass == 1
+    centre[rows[likeliest]] = mean[likeliest]
+    weighted = np.bincount(rows, np.where(mass > 0, mass * (mean - centre[rows]), 0.0), n_rows)
+    return Expectation(largest + np.log(total), centre + weighted / total)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from skcmp._common import Floats
+from skcmp._common import Floats, Mask
 from skcmp._prediction import quadrature
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Restriction
@@ -21,16 +21,19 @@ from skcmp.equations._family import Limit, Support, read_limits
 class ValueSplitter:
     """Splits with rules of `n_nodes` nodes, and notes where they are not exact.
 
+    `key` names the sum, so that a replay of it gets the same whole numbers as nodes.
+
     Attributes
     ----------
     approximate : the rows of `X` that took quadrature.
     names : the equations that did.
     """
 
-    def __init__(self, distribution: LatentDistribution, n_nodes: int) -> None:
+    def __init__(self, distribution: LatentDistribution, n_nodes: int, key: Hashable) -> None:
         self.distribution, self.n_nodes = distribution, n_nodes
         self.approximate = np.zeros(distribution.n_rows, dtype=bool)
         self.names: dict[str, None] = {}
+        self._key, self._n_sums = key, 0
 
     def by_value(
         self,
@@ -88,33 +91,49 @@ class ValueSplitter:
         upper: Floats,
         breaks: Sequence[Floats],
     ) -> Iterator[Region]:
-        """Whole numbers, each with its interval of the latent variable.
-
-        A row with more values than nodes is cut into runs of equal latent width. The first and
-        last value, which a range may cut short, and those at `breaks`, are runs of their own.
-        """
+        """Whole numbers, each with its interval of the latent variable."""
         possible = lower < upper
-        region, lower, upper = region.select(possible), lower[possible], upper[possible]
-        if not len(region):
+        if not len(region := region.select(possible)):
             return
+        span, breaks = (lower[possible], upper[possible]), [value[possible] for value in breaks]
+        self._n_sums += 1
+        key = (self._key, self.n_nodes, self._n_sums, region.positions.tobytes())
+        is_long, short_edges, long_edges = self.distribution.planned(
+            key, lambda: self._edges(region, equation, *span, breaks)
+        )
+        yield from self._runs(region.select(~is_long), equation, short_edges, self.n_nodes)
+        if is_long.any():
+            self._note(region := region.select(is_long), equation)
+            yield from self._runs(region, equation, long_edges, 0)
+
+    def _edges(
+        self,
+        region: Region,
+        equation: StepEquation,
+        lower: Floats,
+        upper: Floats,
+        breaks: Sequence[Floats],
+    ) -> tuple[Mask, list[Floats], list[Floats]]:
+        """The rows with more values than nodes; the edges of the others' one run; and their own.
+
+        A long row is cut into runs of equal latent width. Its first and last value, which a range
+        may cut short, and those at `breaks`, are runs by themselves.
+        """
         first, last = (equation.realise(region, end)[0].values for end in (lower, upper))
         is_long = last - first >= self.n_nodes
-        yield from self._runs(
-            region.select(~is_long), equation, [first[~is_long] - 1, last[~is_long]], self.n_nodes
-        )
+        short_edges = [first[~is_long] - 1, last[~is_long]]
         if not is_long.any():
-            return
+            return is_long, short_edges, []
 
         region, first, last = region.select(is_long), first[is_long], last[is_long]
-        self._note(region, equation)
         n_runs = self.n_nodes // quadrature.NODES_IN_A_RUN
         latent = np.linspace(lower[is_long], upper[is_long], n_runs + 1)[1:-1]
         inner = [first, last - 1, *(equation.realise(region, edge)[0].values for edge in latent)]
         for value in breaks:
-            whole = np.floor(value[possible][is_long])
+            whole = np.floor(value[is_long])
             inner += [whole - 1, whole]
         edges = np.sort([first - 1, *np.clip(inner, first, last), last], axis=0)
-        yield from self._runs(region, equation, list(edges), 0)
+        return is_long, short_edges, list(edges)
 
     def _runs(
         self, region: Region, equation: StepEquation, edges: list[Floats], longest_exact: int

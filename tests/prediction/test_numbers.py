@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.base import clone
 
 from skcmp.equations import (
     Gamma,
@@ -133,6 +134,15 @@ def test_long_sums_and_quadrature_are_accurate(name, intercept):
     X = data[["x", "z"]].drop_duplicates()
     parts = [model.predict(X, equation="a", kind="expected", given={"s": s}) for s in (0, 1)]
     np.testing.assert_allclose(sum(parts), np.exp(intercept + 0.4 * X.x), rtol=2e-6)
+
+
+def test_a_long_sum_has_the_standard_errors_of_its_closed_form():
+    """Given an event that is all but certain, the mean is a sum, and still exp(index)."""
+    model, data = system("negbin", 4.0, n_rows=200)
+    model = clone(model).set_params(cov_type="opg").fit(data)
+    X = pd.DataFrame({"x": np.linspace(-1, 1, 15), "z": 7.5})
+    margins = partial(model.margins, X, equation="a", features=["x"], at="rows")
+    np.testing.assert_allclose(margins(given={"s": 1}).std_err, margins().std_err, rtol=1e-3)
 
 
 def test_random_effects_inside_a_mean_are_integrated_out():
