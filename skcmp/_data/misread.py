@@ -47,9 +47,14 @@ def _texts(column: Column) -> list[str]:
     return column.distinct().tolist() if column.kind == "text" else []
 
 
+def marks_missing(text: str) -> bool:
+    """Whether programs write this text for a missing value."""
+    return bool(_MISSING_AS_TEXT.fullmatch(text))
+
+
 def missing_marks(column: Column) -> list[str]:
     """Text labels such as "" and ".", which programs write for a missing value."""
-    return [text for text in _texts(column) if _MISSING_AS_TEXT.fullmatch(text)]
+    return [text for text in _texts(column) if marks_missing(text)]
 
 
 def refuse_missing_marks(column: Column) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skcmp._common import Floats, Integers, Mask, listing
 from skcmp._data.column import Column
+from skcmp._data.misread import marks_missing
 from skcmp._model.sample import Sample
 from skcmp._model.survey_designs import ClusterDesign, ReplicateDesign, SurveyDesign, TwoWayDesign
 from skcmp._model.system import System
@@ -172,11 +173,25 @@ def _codes(column: Column, sample: Sample, rows: Mask) -> Integers:
         raise ValueError(
             f"{column.name} is missing (NaN) on {count:,} rows. Give every row a label."
         )
-    column.take(np.flatnonzero(rows)).refuse_missing_marks()
+    _refuse_blanks(column.take(np.flatnonzero(rows)))
     codes = np.zeros(sample.n_rows, dtype=np.intp)
     codes[rows] = pd.factorize(column.values[rows], sort=True)[0]
     _check_constant_in_groups(column.name, codes, sample)
     return codes
+
+
+def _refuse_blanks(column: Column) -> None:
+    """Even as a category, a blank would make one cluster of all the rows that have none."""
+    texts = (
+        [label for label in column.distinct() if isinstance(label, str)]
+        if column.labels is not None
+        else []
+    )
+    if blanks := [text for text in texts if marks_missing(text)]:
+        raise ValueError(
+            f"{column.name} has the label {listing(blanks)}, which looks like a missing value. "
+            "Give every row a label."
+        )
 
 
 def _check_constant_in_groups(name: str, values: np.ndarray, sample: Sample) -> None:

@@ -208,11 +208,11 @@ class TestTwoWayClusters:
 
 class TestLabels:
     @pytest.mark.parametrize("role", ["psu", "stratum"])
-    @pytest.mark.parametrize("blank", ["", " ", "."])
-    def test_a_blank_is_refused(self, role, blank):
+    @pytest.mark.parametrize(("blank", "dtype"), [("", object), (" ", "category"), (".", "string")])
+    def test_a_blank_is_refused(self, role, blank, dtype):
         data = DATA.assign(**{role: DATA[role].map("label {}".format).mask(DATA.x > 1, blank)})
         with pytest.raises(ValueError, match=naming(role, "missing")):
-            std_errs(regression(), data, **DESIGN)
+            std_errs(regression(), data.astype({role: dtype}), **DESIGN)
 
     def test_stray_spaces_warn(self):
         names = DATA.unit.map("v{}".format)

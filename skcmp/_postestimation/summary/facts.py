@@ -30,7 +30,7 @@ def facts_of(results: Results) -> dict[str, str]:
         "Correlation penalty": _penalty("correlation_alpha", results.options.correlation_alpha),
         "Covariance": _structure(results),
         "Standard errors": _standard_errors(results),
-        "Degrees of freedom": count(df) if math.isfinite(df := results.reported.df) else "",
+        "Degrees of freedom": _degrees_of_freedom(results),
         **_integration(results),
         "Converged": _convergence(results),
     }
@@ -75,6 +75,11 @@ def _standard_errors(results: Results) -> str:
         kind = "linearised"
     correction = ", finite-population correction" if survey.finite_population else ""
     return f"{kind}, {survey}{correction}"
+
+
+def _degrees_of_freedom(results: Results) -> str:
+    df = results.reported.df
+    return count(df) if math.isfinite(df) and results.cov_type is not None else ""
 
 
 def _integration(results: Results) -> dict[str, str]:
