@@ -35,7 +35,6 @@ from skcmp._estimators.reading import (
     read_row_weights,
     read_survey_columns,
     renamed,
-    row_index,
     warn_of_misspelling,
 )
 from skcmp._model.build import learn_system, read_sample
@@ -51,8 +50,6 @@ from skcmp._prediction.distribution import Model
 from skcmp._reporting.findings import Finding, announce
 from skcmp._reporting.progress import Progress
 from skcmp.equations._equation import Equation
-
-__all__ = ["SystemEstimator", "Training", "row_index"]
 
 #: Attributes that some fits lack, and that a refit must therefore not inherit.
 _OPTIONAL_ATTRIBUTES = ("coef_", "intercept_", "feature_names_in_", "aic_", "bic_")

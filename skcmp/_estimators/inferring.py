@@ -12,8 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcmp._data.table import Table
 from skcmp._estimation.results import Results
-from skcmp._estimators.base import SystemEstimator, row_index
+from skcmp._estimators.base import SystemEstimator
 from skcmp._estimators.diagnosing import DiagnosingEstimator
+from skcmp._estimators.reading import row_index
 from skcmp._postestimation.delta import Delta
 from skcmp._postestimation.frames import EffectFrame, Subject
 from skcmp._postestimation.functions import delta_method

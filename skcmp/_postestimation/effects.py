@@ -164,36 +164,38 @@ class Effects:
         if self.effect == "elasticity":
             factor, steep = factor * np.where(width > 0, values, 0.0), steep & (values != 0)
         above, below = (self.distribution.with_columns(moved(table[name], end)) for end in ends)
-        result = self._difference(above, below, factor, name)
+        if self.effect == "slope":
+            result = self._difference(above, below, factor)
+        else:
+            result = self._relative_difference(above, below, factor)
+            problem = f"The {self.effect} of {name!r} divides by a prediction that is 0"
+            result = self._undefined(result, self._prediction == 0, problem)
         return self._undefined(result, steep[None], f"The slope by {name!r} is infinite")
 
     def _difference(
-        self,
-        above: LatentDistribution,
-        below: LatentDistribution,
-        factor: Floats | float,
-        name: str,
+        self, above: LatentDistribution, below: LatentDistribution, factor: Floats | float
     ) -> Linearised:
-        """``factor * (above - below)``, over the prediction unless the effect is a slope."""
+        """``factor * (above - below)``."""
         below.share_plans(above)
         upper, lower = self.quantity(above), self.quantity(below)
-        if self.effect == "slope":
-            summands = [Summand(above, upper, factor), Summand(below, lower, -factor)]
-            return self.delta.linearise_sum(self.quantity, summands, self.weights)
-        # d(s / f) = ds / f - (s / f^2) df. The last summand is there for its derivative only.
-        vanishes = self._prediction == 0
-        relative = factor / np.where(vanishes, np.inf, self._prediction)
-        ratio = (upper - lower) * relative
-        through_prediction = -ratio / np.where(vanishes, np.inf, self._prediction)
+        summands = [Summand(above, upper, factor), Summand(below, lower, -factor)]
+        return self.delta.linearise_sum(self.quantity, summands, self.weights)
+
+    def _relative_difference(
+        self, above: LatentDistribution, below: LatentDistribution, factor: Floats
+    ) -> Linearised:
+        """The difference s over the prediction f, with d(s / f) = ds / f - (s / f^2) df."""
+        below.share_plans(above)
+        upper, lower = self.quantity(above), self.quantity(below)
+        divisor = np.where(self._prediction == 0, np.inf, self._prediction)
+        ratio = (upper - lower) * factor / divisor
         summands = [
-            Summand(above, upper, relative),
-            Summand(below, lower, -relative),
-            Summand(self.distribution, self._prediction, through_prediction),
+            Summand(above, upper, factor / divisor),
+            Summand(below, lower, -factor / divisor),
+            Summand(self.distribution, self._prediction, -ratio / divisor),
         ]
-        total = self.delta.linearise_sum(self.quantity, summands, self.weights)
-        value = _average(ratio, self._weights_among(above, below))
-        problem = f"The {self.effect} of {name!r} divides by a prediction that is 0"
-        return self._undefined(total.with_value(value), vanishes, problem)
+        derivatives = self.delta.linearise_sum(self.quantity, summands, self.weights)
+        return derivatives.with_value(_average(ratio, self._weights_among(above, below)))
 
     def _shared_slopes(self, names: list[str]) -> dict[str, dict[int, int]]:
         """The numbers whose slopes come more cheaply from those by the indices, each with the
@@ -235,7 +237,7 @@ class Effects:
             step = power_of_two(_INDEX_STEP * self.distribution.tape.unit(dimension))
             above = self.distribution.with_index_shift(dimension, step)
             below = self.distribution.with_index_shift(dimension, -step)
-            self._index_slopes[dimension] = self._difference(above, below, 0.5 / step, "")
+            self._index_slopes[dimension] = self._difference(above, below, 0.5 / step)
         return self._index_slopes[dimension]
 
 
