@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -21,11 +21,13 @@ from skcmp._data.computation import (
     Numbers,
     Rank,
 )
-from skcmp._data.levels import as_time, canonical, match_level
+from skcmp._data.levels import as_time, canonical, match_level, match_levels
 from skcmp._data.misread import VALUE_LABELS_ADVICE, looks_like_date
 from skcmp._data.table import Table
 
 _MIRRORED = {"==": "==", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
+#: What messages call values that are not a column's own.
+_COMPUTED = "the result"
 
 
 class Comparisons:
@@ -63,24 +65,36 @@ class Comparisons:
         if isinstance(subject, Labels):
             return self._among_labels(self.table[subject.column], values)
         column = self._example(subject)
-        tests = [(_as_stored(subject), self._operand(column, value)) for value in values]
+        operands = [self._operand(column, value) for value in values]
         if isinstance(subject, Numbers):
             self._doubt_impossible_numbers(column, values)
-        return _any([Application("==", sides) for sides in tests])
+        elif column.content == "text":
+            texts = read_column(column.name, np.asarray(subject.evaluate(self.table)))
+            self._doubt_absent(texts, values)
+        if column.content == "numbers" and len(values) > 1:
+            numbers = Constant([operand.value for operand in operands])
+            return Application("isin", (_as_stored(subject), numbers))
+        return _any([Application("==", (_as_stored(subject), operand)) for operand in operands])
 
     def _among_labels(self, column: Column, values: list[Any]) -> Node:
         assert column.labels is not None
-        positions = [match_level(value, column.labels) for value in values]
-        absent = [value for value, position in zip(values, positions, strict=True) if position < 0]
-        operands = [self._operand(column, value).value for value in absent]
+        positions = match_levels(values, column.labels)
+        labels = [
+            column.labels[position] if position >= 0 else self._operand(column, value).value
+            for value, position in zip(values, positions, strict=True)
+        ]
+        self._doubt_absent(column, values)
+        return Among(column.name, np.fromiter(map(canonical, labels), dtype=object))
+
+    def _doubt_absent(self, column: Column, values: list[Any]) -> None:
+        assert column.labels is not None
+        absent = list(itertools.compress(values, match_levels(values, column.labels) < 0))
         if absent:
             known = nearest(str(absent[0]), map(str, column.labels), noun="values")
             self.doubts.append(
-                f"Column {column.name!r} never has the value {listing(absent)}, so comparing with "
-                f"it gives the same answer on every row. {known}"
+                f"{_subject(column)} never has the value {listing(absent)}, so comparing with it "
+                f"gives the same answer on every row. {known}"
             )
-        labels = [column.labels[position] for position in positions if position >= 0] + operands
-        return Among(column.name, np.fromiter(map(canonical, labels), dtype=object))
 
     def _ordering(self, symbol: str, subject: Node, value: Any) -> Node:
         column = self._example(subject)
@@ -137,7 +151,7 @@ class Comparisons:
         if isinstance(node, Labels | Numbers):
             return self.table[node.column]
         values = node.evaluate(self.table.take(np.arange(min(1, self.table.n_rows))))
-        return read_column("the result", pd.Series(np.ravel(values)))
+        return read_column(_COMPUTED, pd.Series(np.ravel(values)))
 
     def _operand(self, column: Column, value: Any) -> Constant:
         """The value in the column's type. One of another type is an error: it equals nothing."""
@@ -159,7 +173,7 @@ class Comparisons:
         }[column.content]
         examples = column.take(np.flatnonzero(~np.isinf(column.values))).distinct()
         raise ValueError(
-            f"Column {column.name!r} holds {column.content}, such as {listing(examples, 4)}, which "
+            f"{_subject(column)} holds {column.content}, such as {listing(examples, 4)}, which "
             f"cannot be compared with {listing([value])}. {remedy}"
         )
 
@@ -182,6 +196,10 @@ class Comparisons:
             )
 
 
+def _subject(column: Column) -> str:
+    return _COMPUTED.capitalize() if column.name == _COMPUTED else f"Column {column.name!r}"
+
+
 def _as_stored(node: Node) -> Node:
     return replace(node, as_stored=True) if isinstance(node, Numbers) else node
 
@@ -189,4 +207,4 @@ def _as_stored(node: Node) -> Node:
 def _any(tests: list[Node]) -> Node:
     if not tests:
         raise ValueError("the list of values is empty.")
-    return functools.reduce(lambda first, second: Application("or", (first, second)), tests)
+    return tests[0] if len(tests) == 1 else Application("or", tuple(tests))

@@ -9,13 +9,13 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcmp._common import PANDAS_LOCK, Mask
+from skcmp._common import PANDAS_LOCK, Mask, label_text
 from skcmp._data import transforms
 
 #: Functions and methods that reduce a column to a number, which is learned at the fit.
@@ -76,7 +76,13 @@ def _arithmetic(function: Callable[..., Any], steps: bool = False) -> Function:
 
 
 def _logical(function: Callable[..., Any]) -> Function:
-    return Function(lambda *arguments: function(*map(truth, arguments)), steps=True)
+    """Of any number of conditions."""
+    return Function(lambda *conditions: reduce(function, map(truth, conditions)), steps=True)
+
+
+def _is_among(values: Any, choices: list[float]) -> Mask:
+    """At the precision of the values, as ``==`` compares."""
+    return np.isin(values, np.array(choices, dtype=np.result_type(values, np.float32)))
 
 
 def _remainder(function: Callable[..., Any]) -> Function:
@@ -128,6 +134,8 @@ def _fill(values: Any, value: Any) -> Any:
 def _convert(values: Any, dtype: Any, *, anchors: list[Any]) -> Any:
     if dtype == "category":
         return np.asarray(anchors[0]).astype(object)
+    if dtype in (str, "str"):  # Columns of integers are held as floats.
+        return _translate(np.asarray(anchors[0]), label_text)
     converted = _on_series(anchors[0], "astype", dtype)
     return _on_series(values, "astype", dtype) if converted.dtype.kind == "f" else converted
 
@@ -203,7 +211,8 @@ _OPERATORS = {
     "and": _logical(operator.and_),
     "or": _logical(operator.or_),
     "xor": _logical(operator.xor),
-    "not": _logical(operator.invert),
+    "not": Function(lambda condition: ~truth(condition), steps=True),
+    "isin": Function(_is_among, subject=0, steps=True),
     "==": Function(operator.eq, steps=True),
     "!=": Function(operator.ne, steps=True),
     "<": Function(operator.lt, steps=True),

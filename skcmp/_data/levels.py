@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,14 @@ def match_level(value: Any, levels: np.ndarray) -> int:
         written = value.replace(" ", "")
         return texts.index(written) if written in texts else -1
     return -1
+
+
+def match_levels(values: Sequence[Any], levels: np.ndarray) -> Integers:
+    """As `match_level` for each value, without a pass over the levels for each that is found."""
+    positions = level_positions(values, levels)
+    for place in np.flatnonzero(positions < 0).tolist():
+        positions[place] = match_level(values[place], levels)
+    return positions
 
 
 def level_positions(values: Iterable[Any], levels: np.ndarray) -> Integers:

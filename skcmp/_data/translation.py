@@ -8,7 +8,6 @@ decides whether something is refused for reading other rows.
 from __future__ import annotations
 
 import ast
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
@@ -350,4 +349,4 @@ def _is_short(node: Node) -> bool:
 
 
 def _chain(function: str, operands: list[Node]) -> Node:
-    return functools.reduce(lambda left, right: Application(function, (left, right)), operands)
+    return operands[0] if len(operands) == 1 else Application(function, tuple(operands))

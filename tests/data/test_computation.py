@@ -160,6 +160,16 @@ def test_a_query_means_what_it_does_in_pandas(query):
     np.testing.assert_array_equal(holds, sample().eval(query, engine="python"))
 
 
+def test_a_query_may_list_thousands_of_values():
+    holds = condition_of(f"age in {list(range(0, 6000, 2))}").holds(read_features(sample()))
+    np.testing.assert_array_equal(holds, sample().age % 2 == 0)
+
+
+def test_whole_numbers_as_text_have_no_decimals():
+    holds = condition_of("year.astype(str).str[-1] == '7'").holds(read_features(sample()))
+    np.testing.assert_array_equal(holds, sample().year == 2017)
+
+
 def test_the_parts_and_thresholds_of_a_query():
     query = condition_of("age.between(25, 54) & (sex == 'f' | 60 <= age) and z > z.max() - 1")
     assert [part.columns for part in query.conjuncts()] == [("age",), ("sex", "age"), ("z",)]
@@ -171,7 +181,7 @@ class TestSplines:
     @pytest.mark.parametrize(("column", "n_ties"), [("x", 0), ("income", 1)])
     def test_they_extend_as_scipys_do(self, column, n_ties):
         values = sample()[column]
-        inner = values.quantile([0.25, 0.5, 0.75])[n_ties:]
+        inner = np.quantile(values, [0.25, 0.5, 0.75])[n_ties:]
         knots = np.r_[[values.min()] * 4, inner, [values.max()] * 4]
         outside = np.array([values.min() - values.std(), values.max() + values.std()])
         basis = columns(design_of(f"bs({column}, df=6)"), pd.DataFrame({column: outside}))

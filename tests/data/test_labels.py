@@ -145,6 +145,7 @@ class TestComparisons:
         [
             ("region != 'north'", ["region", "north", "North"]),
             ("wave != '2020-02-01'", ["wave", "2020-02-01"]),
+            ("text.str.lower() != 'North'", ["North", "north"]),
             ("code != 1.5", ["code", "integers"]),
             ("x.isna() or x > 0", ["x", "missing"]),
             ("x != np.nan", ["x", "missing"]),
