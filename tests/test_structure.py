@@ -145,3 +145,10 @@ def test_fitted_attributes():
 def test_an_equation_shows_only_its_keywords(name):
     equation = getattr(skcmp.equations, name)
     assert public(dir(equation)) <= set(inspect.signature(equation).parameters)
+
+
+def test_no_class_name_is_defined_twice():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
+    classes = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert len(classes) > 100
+    assert {name for name in classes if classes.count(name) > 1} == set()

@@ -36,7 +36,7 @@ _ROUNDING_NOISE, _QUADRATURE_NOISE = 1e-7, 0.5
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """A `Function` of the coordinates u of `parameters`.
+    """A `SmoothFunction` of the coordinates u of `parameters`.
 
     Attributes
     ----------

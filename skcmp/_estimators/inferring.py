@@ -20,7 +20,7 @@ from skcmp._postestimation.frames import EffectFrame, Subject
 from skcmp._postestimation.functions import delta_method
 from skcmp._postestimation.hypotheses import ChiSquareTest, FTest, wald_test
 from skcmp._postestimation.likelihood_ratio import lr_test
-from skcmp._postestimation.margins import Margins, Request
+from skcmp._postestimation.margins import MarginsRequest, Request
 from skcmp._postestimation.population import Population
 from skcmp._postestimation.reduced_form import reduced_form
 from skcmp._postestimation.residuals import residuals
@@ -303,7 +303,7 @@ class Estimator(DiagnosingEstimator):
             )
         subjects = []
         for name, (quantity, title) in predictions.items():
-            margins = Margins(self._model, delta, quantity, self._inputs.features, request)
+            margins = MarginsRequest(self._model, delta, quantity, self._inputs.features, request)
             subjects.append(Subject(name, title, quantity.outcomes, margins.compute))
         if not request.by_row:
             population, rows = self._population(X, table, sample_weight, over), None

@@ -34,7 +34,7 @@ _LEAST_RIDGE = 1e-8
 _ROWS_AT_ONCE = 16_384
 
 
-class Columns:
+class DesignColumns:
     """k columns, as the rows of `centred`, each divided by its `size`.
 
     `moments` (k, k) are about the mean if the model has a constant, and else about zero. They
@@ -94,7 +94,7 @@ class Triangle(NamedTuple):
         return solve_triangular(self.lower, np.eye(len(self.lower)), lower=True, check_finite=False)
 
 
-def factorise(columns: Columns) -> Triangle:
+def factorise(columns: DesignColumns) -> Triangle:
     """By Cholesky's method where that is precise enough, and else by orthogonalising."""
     moments, size = columns.moments, len(columns.moments)
     lower, failure = dpotrf(moments, lower=True) if size else (moments, 0)
@@ -103,7 +103,7 @@ def factorise(columns: Columns) -> Triangle:
     return _orthogonalise(columns)
 
 
-def _orthogonalise(columns: Columns) -> Triangle:
+def _orthogonalise(columns: DesignColumns) -> Triangle:
     """Gram and Schmidt's method, with each projection made twice, passing over collinear ones."""
     rows, size = columns.reduced(), len(columns.size)
     basis = np.zeros((len(rows), size))
@@ -123,7 +123,7 @@ def _orthogonalise(columns: Columns) -> Triangle:
 
 
 def _is_exact(
-    columns: Columns, rows: Floats, factor: Triangle, along: Floats, left: float, k: int
+    columns: DesignColumns, rows: Floats, factor: Triangle, along: Floats, left: float, k: int
 ) -> bool:
     """Whether the little that is `left` of column k is its own, and no one's rounding error.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from skcmp._common import Floats, Mask, listing
 from skcmp._data.design import Term
-from skcmp._model.collinearity import Columns, factorise
+from skcmp._model.collinearity import DesignColumns, factorise
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._reporting.findings import Finding
@@ -54,7 +54,7 @@ def whiten(
 
     `terms` say what each row is made from, which tells a power of a year from a collinear column.
     """
-    columns = Columns(centred, means, weights, has_constant, ridge, terms)
+    columns = DesignColumns(centred, means, weights, has_constant, ridge, terms)
     factor = factorise(columns)
     kept, size = factor.independent | protected, columns.size
     inverse = factor.inverse()

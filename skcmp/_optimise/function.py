@@ -36,7 +36,7 @@ class Point(NamedTuple):
         return bool(finite and (self.information is None or np.isfinite(self.information.sum())))
 
 
-class Function(Protocol):
+class SmoothFunction(Protocol):
     """A smooth function, in coordinates in which a step of length 1 is large."""
 
     @property

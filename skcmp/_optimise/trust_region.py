@@ -21,7 +21,7 @@ import numpy as np
 
 from skcmp._common import Floats
 from skcmp._optimise.arrow import Arrow, model_of
-from skcmp._optimise.function import Curvature, Function, Point
+from skcmp._optimise.function import Curvature, Point, SmoothFunction
 from skcmp._optimise.quadratic import Quadratic
 
 #: A unit step is large, so the first radius allows a full Newton step from a fair start. Below the
@@ -75,7 +75,7 @@ class Search(NamedTuple):
 
 
 def maximise(
-    function: Function,
+    function: SmoothFunction,
     start: Point,
     max_iter: int,
     tol: float,
@@ -109,7 +109,7 @@ class _TrustRegion:
 
     def __init__(
         self,
-        function: Function,
+        function: SmoothFunction,
         start: Point,
         information: Floats | None,
         tol: float,

@@ -12,7 +12,7 @@ from skcmp._common import Floats, Integers
 from skcmp._parameters.patches import Patch
 
 
-class Piece(NamedTuple):
+class PlacedPatch(NamedTuple):
     """A patch, whose parameters' working values are ``origin + z[columns]``."""
 
     patch: Patch
@@ -36,7 +36,7 @@ class Piece(NamedTuple):
 class Chart:
     """A map from u to z, of the same size. Without pieces it is the identity."""
 
-    pieces: tuple[Piece, ...] = ()
+    pieces: tuple[PlacedPatch, ...] = ()
 
     def with_floor(self, floor: float) -> Chart:
         """The same chart, but reaching to another least margin."""

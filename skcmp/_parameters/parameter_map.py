@@ -21,7 +21,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from skcmp._common import Floats, Mask
-from skcmp._parameters.chart import Chart, Piece
+from skcmp._parameters.chart import Chart, PlacedPatch
 from skcmp._parameters.covariance import CovarianceStructure
 from skcmp._parameters.layout import Layout
 from skcmp._parameters.matrices import Matrix, dense
@@ -139,7 +139,7 @@ class ParameterMap:
             for patch in patches:
                 columns = self.space.column_of[patch.positions]
                 origin = self.space.origin[patch.positions]
-                pieces.append(Piece(patch, columns, origin, structure.on_atanh_scale))
+                pieces.append(PlacedPatch(patch, columns, origin, structure.on_atanh_scale))
         return Chart(tuple(pieces)), uncovered
 
     @cached_property

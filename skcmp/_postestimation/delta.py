@@ -11,7 +11,7 @@ import numpy as np
 from skcmp._common import Floats, Mask
 from skcmp._estimation.estimates import Estimates
 from skcmp._postestimation.differences import Differences, Move
-from skcmp._postestimation.linearised import CANCELLED, Directions, Linearised
+from skcmp._postestimation.linearised import CANCELLED, Linearised, ParameterDirections
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.quantities import Quantity
 
@@ -24,7 +24,7 @@ class Summand(NamedTuple):
     factor: Floats | float = 1.0
 
 
-class Delta(Directions):
+class Delta(ParameterDirections):
     """Standard errors of predictions; NaN without a covariance, unless it is `required`."""
 
     def __init__(self, estimates: Estimates, required: bool = False) -> None:

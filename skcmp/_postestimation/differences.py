@@ -23,7 +23,7 @@ import numpy as np
 
 from skcmp._common import Floats, Integers
 from skcmp._model.system import System
-from skcmp._postestimation.linearised import Directions
+from skcmp._postestimation.linearised import ParameterDirections
 from skcmp._prediction.tape import RecordedIndex, Tape
 
 _EPSILON = np.finfo(float).eps
@@ -46,7 +46,7 @@ _DEPENDENT = 1e-14
 
 
 class Move(NamedTuple):
-    """The derivative along `direction`, a unit vector among the `Directions`, is the sum of each
+    """The derivative along `direction`, a unit vector among the directions, is the sum of each
     weight times the change in the prediction at those parameters."""
 
     direction: Floats
@@ -65,7 +65,9 @@ class Differences:
     moves : what the chain rule cannot give.
     """
 
-    def __init__(self, directions: Directions, system: System, tapes: Sequence[Tape]) -> None:
+    def __init__(
+        self, directions: ParameterDirections, system: System, tapes: Sequence[Tape]
+    ) -> None:
         self._directions = directions
         read = np.array(sorted(set().union(*(tape.positions for tape in tapes))), dtype=np.intp)
         indices = {key: index for tape in tapes for key, index in tape.indices.items()}

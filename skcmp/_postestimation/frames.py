@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skcmp._common import Floats, Mask, check_flag, label_text, listing
-from skcmp._postestimation.linearised import Directions, Linearised
+from skcmp._postestimation.linearised import Linearised, ParameterDirections
 from skcmp._postestimation.population import Population
 from skcmp._postestimation.tables import check_alpha, estimate_table
 from skcmp._postestimation.titles import with_title
@@ -62,7 +62,7 @@ class EffectFrame:
     rows : the index of X, if each row has its own effects.
     """
 
-    directions: Directions
+    directions: ParameterDirections
     keys: Sequence[str]
     by_equation: bool
     rows: pd.Index | None

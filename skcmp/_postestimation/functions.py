@@ -11,7 +11,7 @@ import pandas as pd
 
 from skcmp._common import Floats
 from skcmp._estimation.estimates import Estimates
-from skcmp._postestimation.linearised import Directions, Linearised
+from skcmp._postestimation.linearised import Linearised, ParameterDirections
 from skcmp._postestimation.tables import estimate_table
 
 #: In standard errors: small beside the distance to a pole, even of a ratio whose denominator is far
@@ -46,7 +46,7 @@ def delta_method(
             raise ValueError("function must return the same labels whatever the parameters are.")
         return moved.to_numpy() - value
 
-    directions = Directions(replace(estimates, aliased=None), lost=estimates.flagged())
+    directions = ParameterDirections(replace(estimates, aliased=None), lost=estimates.flagged())
     gradient = np.zeros((len(value), directions.matrix.shape[1]))
     for column, unit in enumerate(np.eye(directions.errors.stop)):
         for multiple, weight in _STENCIL.items():

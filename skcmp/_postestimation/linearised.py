@@ -31,7 +31,7 @@ _TYPICAL_ERROR = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Values of any shape, with their derivatives along `Directions` on one more axis.
+    """Values of any shape, with their derivatives along `ParameterDirections` on one more axis.
 
     `noise` is, for each aliased direction, the derivative that rounding alone could give.
     """
@@ -67,7 +67,7 @@ class Linearised:
         return Linearised(np.where(unknown, np.nan, self.value), self.gradient, self.noise)
 
 
-class Directions:
+class ParameterDirections:
     """Three kinds of direction among a fit's parameters, side by side in `matrix`.
 
     Attributes

@@ -71,7 +71,7 @@ def _is_list(value: Any) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Margins:
+class MarginsRequest:
     """The margins of one prediction."""
 
     model: Model

@@ -21,7 +21,7 @@ from skcmp._estimation.estimates import Estimates
 from skcmp._model.dependence import reachable
 from skcmp._model.system import LinearPredictor, System
 from skcmp._postestimation.features import Feature
-from skcmp._postestimation.linearised import Directions
+from skcmp._postestimation.linearised import ParameterDirections
 from skcmp._postestimation.probing import varied_rows
 from skcmp._postestimation.tables import estimate_table
 
@@ -55,7 +55,7 @@ def reduced_form(
         labels += [predictor.name + label for label in columns.labels]
         estimate.append(reduced[i])
         gradient.append(by_parameter)
-    directions = Directions(estimates)
+    directions = ParameterDirections(estimates)
     result = directions.project(np.concatenate(estimate), np.vstack(gradient))
     std_err = directions.standard_errors(result)
     return estimate_table(result.value, std_err, pd.Index(labels), df=estimates.df)

@@ -30,16 +30,16 @@ _NODES_IN_A_BATCH = 100_000
 _legendre = cache(roots_legendre)
 
 
-class Nodes(NamedTuple):
+class WeightedNodes(NamedTuple):
     """Each node's row, value and weight."""
 
     rows: Integers
     values: Floats
     weights: Floats
 
-    def batches(self) -> Iterator[Nodes]:
+    def batches(self) -> Iterator[WeightedNodes]:
         for start in range(0, len(self.rows), _NODES_IN_A_BATCH):
-            yield Nodes(*(array[start : start + _NODES_IN_A_BATCH] for array in self))
+            yield WeightedNodes(*(array[start : start + _NODES_IN_A_BATCH] for array in self))
 
 
 def thresholds(system: System, column: str) -> list[float]:
@@ -58,7 +58,7 @@ def likely_range(mean: Floats, sd: Floats, lower: Floats, upper: Floats) -> tupl
     return np.maximum(lower, mean - reach), np.minimum(upper, mean + reach)
 
 
-def interval_nodes(lower: Floats, upper: Floats, count: int) -> Iterator[Nodes]:
+def interval_nodes(lower: Floats, upper: Floats, count: int) -> Iterator[WeightedNodes]:
     """Gauss-Legendre nodes, in batches. A row with an empty interval has none."""
     nodes, weights = _legendre(count)
     every = np.flatnonzero(lower < upper)
@@ -66,14 +66,14 @@ def interval_nodes(lower: Floats, upper: Floats, count: int) -> Iterator[Nodes]:
     for start in range(0, len(every), size):
         rows = every[start : start + size]
         middle, half = 0.5 * (lower[rows] + upper[rows]), 0.5 * (upper[rows] - lower[rows])
-        yield Nodes(
+        yield WeightedNodes(
             np.tile(rows, count),
             (middle + half * nodes[:, None]).ravel(),
             (half * weights[:, None]).ravel(),
         )
 
 
-def run_nodes(below: Floats, last: Floats, longest_exact: int) -> Iterator[Nodes]:
+def run_nodes(below: Floats, last: Floats, longest_exact: int) -> Iterator[WeightedNodes]:
     """Nodes for each row's sum over the whole numbers in ``(below, last]``, in batches.
 
     A run of up to `longest_exact` numbers has them all as nodes.
@@ -84,13 +84,15 @@ def run_nodes(below: Floats, last: Floats, longest_exact: int) -> Iterator[Nodes
     counts = np.where(is_long, 0, length).astype(np.intp)
     rows = np.repeat(np.arange(len(counts)), counts)
     place = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-    yield from Nodes(rows, below[rows] + 1 + place, np.ones(len(rows))).batches()
+    yield from WeightedNodes(rows, below[rows] + 1 + place, np.ones(len(rows))).batches()
 
     if len(rows := np.flatnonzero(is_long)):
         lengths, which = np.unique(length[rows], return_inverse=True)
         places, weights = summation_rule(lengths)
         values = below[rows, None] + 1 + places[which]
-        nodes = Nodes(np.repeat(rows, NODES_IN_A_RUN), values.ravel(), weights[which].ravel())
+        nodes = WeightedNodes(
+            np.repeat(rows, NODES_IN_A_RUN), values.ravel(), weights[which].ravel()
+        )
         yield from nodes.batches()
 
 

@@ -21,7 +21,7 @@ _UNTESTED = ("cut", *POSITIVE, *CORRELATIONS)
 _FIXED = "constrained"
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """`inference` is the standard error, z, p and the interval's ends, unless a `remark` says why
     there are none; `doubtful` is true where the reason is a fault of the fit."""
 
@@ -35,7 +35,7 @@ class Row(NamedTuple):
 class Panel(NamedTuple):
     heading: str
     detail: str
-    rows: list[Row]
+    rows: list[TableRow]
 
 
 def panels_of(results: Results, restrictions: Restrictions, alpha: float) -> list[Panel]:
@@ -98,7 +98,7 @@ def _row_counts(counts: dict[str, float]) -> list[str]:
     return [f"{total}: {kinds}" if kinds else total, *outside]
 
 
-def _rows(results: Results, restrictions: Restrictions, alpha: float) -> dict[str, Row]:
+def _rows(results: Results, restrictions: Restrictions, alpha: float) -> dict[str, TableRow]:
     reported, rows = results.reported, {}
     table = parameter_table(reported, alpha)
     for name, kind in zip(reported.layout.names, reported.layout.kinds, strict=True):
@@ -108,10 +108,10 @@ def _rows(results: Results, restrictions: Restrictions, alpha: float) -> dict[st
     return rows
 
 
-def _row(label: str, values: pd.Series, remark: str, tested: bool) -> Row:
+def _row(label: str, values: pd.Series, remark: str, tested: bool) -> TableRow:
     estimate = formatting.number(values["estimate"])
     if remark:
-        return Row(label, estimate, remark=f"({remark})", doubtful=remark != _FIXED)
+        return TableRow(label, estimate, remark=f"({remark})", doubtful=remark != _FIXED)
     inference = (
         formatting.number(values["std_err"]),
         formatting.statistic(values["z"]) if tested else "",
@@ -119,10 +119,10 @@ def _row(label: str, values: pd.Series, remark: str, tested: bool) -> Row:
         formatting.number(values["ci_lower"]),
         formatting.number(values["ci_upper"]),
     )
-    return Row(label, estimate, inference)
+    return TableRow(label, estimate, inference)
 
 
-def _lambdas(results: Results, restrictions: Restrictions, alpha: float) -> Iterator[Row]:
+def _lambdas(results: Results, restrictions: Restrictions, alpha: float) -> Iterator[TableRow]:
     """lambda = rho * sigma, whose gradient by (rho, sigma) is (sigma, rho)."""
     if results.is_two_step:
         return
