@@ -52,6 +52,7 @@ nav:
       - warnings.md
   - Reference:
       - switching.md
+      - upgrading.md
       - accuracy.md
       - speed.md
       - mathematics.md
