@@ -13,7 +13,7 @@ import numpy as np
 
 from skcmp._common import Floats, Mask, check_limit, label_text, listing
 from skcmp._data import misread
-from skcmp._data.computation import Labels, columns_read, definition, thresholds
+from skcmp._data.computation import Labels, Numbers, columns_read, definition, thresholds
 from skcmp._data.expression import Expression
 from skcmp._data.factor import Coding, Factor, Selector, learn_factor, learn_levels
 from skcmp._data.formula import Coded, Product, full_rank_codings, read_terms
@@ -206,6 +206,9 @@ def learn_design(expression: Expression, table: Table, constant: bool = True) ->
     """
     check_limit("parameters", len(expression.columns), "Use fewer regressors.")
     products = read_terms(expression, force_intercept=not constant)
+    intercept = constant and () in products
+    if (plain := _plain_columns(expression, products, table)) is not None:
+        return _plain_design(expression, plain, intercept)
     translator = Translator(expression, table)
     factors, codings = {}, {}
     for code in dict.fromkeys(itertools.chain(*products)):
@@ -218,7 +221,28 @@ def learn_design(expression: Expression, table: Table, constant: bool = True) ->
     if expression.ignore_unknown:
         every = [replace(factor, ignore_unknown=True) for factor in every]
     announce(_findings(translator, list(factors.values()), terms))
-    return Design(expression, tuple(every), terms, intercept=constant and () in products)
+    return Design(expression, tuple(every), terms, intercept)
+
+
+def _plain_columns(
+    expression: Expression, products: Sequence[Product], table: Table
+) -> list[str] | None:
+    """The terms' columns, if each term is a numeric column as itself."""
+    terms = [product for product in products if product]
+    if not all(len(term) == 1 and expression.is_alias(term[0]) for term in terms):
+        return None
+    columns = [expression.column_of(alias) for (alias,) in terms]
+    return columns if all(table[name].labels is None for name in columns) else None
+
+
+def _plain_design(expression: Expression, columns: list[str], intercept: bool) -> Design:
+    """The usual case has nothing to learn, and small fits would feel the general way's cost."""
+    ignore = expression.ignore_unknown
+    factors = (Factor(name, Numbers(name), ignore_unknown=ignore) for name in columns)
+    terms = (
+        Term(name, frozenset([name]), name, ((k, 0),), plain=True) for k, name in enumerate(columns)
+    )
+    return Design(expression, tuple(factors), tuple(terms), intercept)
 
 
 def _columns(coded: Coded, codings: dict[str, Coding]) -> dict[str, Selector]:
