@@ -26,6 +26,7 @@ FORMAT_VERSION = 1
 def save_fit(estimator: SystemEstimator, path: str | os.PathLike[str]) -> None:
     try:
         fit = write_estimator(estimator)
+        read_estimator(fit)  # Better to fail now, while the fit is still at hand, than on loading.
     except ValueError as error:
         raise ValueError(f"This fit cannot be saved: {error}. Use pickle for it.") from error
     content = {
