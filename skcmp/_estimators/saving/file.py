@@ -66,7 +66,8 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
     Examples
     --------
     >>> import tempfile
-    >>>     >>> X, y, _ = skcmp.datasets.make_selection(200, random_state=0)
+    >>> import skcmp
+    >>> X, y, _ = skcmp.datasets.make_selection(200, random_state=0)
     >>> model = skcmp.HeckmanSelection(["x"]).fit(X, y)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     model.save(f"{folder}/wages.json")
