@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +19,15 @@ from skcmp._prediction.quantities import Quantity
 
 
 class Summand(NamedTuple):
-    """A prediction, (outcomes, rows), times a `factor` that is no function of the parameters."""
+    """A prediction, (outcomes, rows), times a `factor` that is no function of the parameters.
+
+    `by_index` has what is already known to stand for its derivatives by recorded indices, by key.
+    """
 
     distribution: LatentDistribution
     prediction: Floats
     factor: Floats | float = 1.0
+    by_index: Mapping[Hashable, Floats] = MappingProxyType({})
 
 
 class Delta(ParameterDirections):
@@ -46,7 +52,7 @@ class Delta(ParameterDirections):
         """As `linearise`, for a sum of predictions, on the rows that have all of them."""
         rows = _Rows.of(summands, weights)
         # Each row's summands may nearly cancel, so they are added before the rows are.
-        by_row = np.sum([summand.prediction * summand.factor for summand in summands], axis=0)
+        by_row = reduce(np.add, (summand.prediction * summand.factor for summand in summands))
         value = np.where(rows.empty, np.nan, rows.reduce(by_row, 1.0))
         if rows.empty or not self.matrix.shape[1]:
             return self.constant(value)
@@ -60,10 +66,10 @@ class Delta(ParameterDirections):
         total = sum(others, first)
         gradient, noise = total.gradient, total.noise
         for move in differences.moves:
-            slope = sum(self._slope_along(move, quantity, summand, rows) for summand in summands)
+            slope = self._slope_along(move, quantity, summands, rows)
             along = np.flatnonzero(move.direction)
             gradient[..., along] -= (gradient @ move.direction)[..., None] * move.direction[along]
-            gradient[..., along] += np.asarray(slope)[..., None] * move.direction[along]
+            gradient[..., along] += slope[..., None] * move.direction[along]
             if (aliased := move.direction[self.aliased]).any():
                 size = sum(rows.reduce(np.abs(s.prediction), np.abs(s.factor)) for s in summands)
                 error = CANCELLED + differences.rounding / differences.step
@@ -74,30 +80,37 @@ class Delta(ParameterDirections):
         self, quantity: Quantity, summand: Summand, rows: _Rows, differences: Differences
     ) -> Floats:
         """The derivatives by the parameters through the indices alone, (outcomes, rows or 1, P)."""
-        distribution, prediction, factor = summand
+        distribution, prediction, factor, known = summand
         n_rows = distribution.n_rows if rows.shares is None else 1
         # The last entry takes position -1, of an intercept that an equation lacks.
         by_parameter = np.zeros((len(prediction), n_rows, len(self.values) + 1))
         for key, (dimension, positions, design, index) in list(distribution.tape.indices.items()):
             if not (finite := np.isfinite(index)).all():
                 design = np.where(finite, design, 0.0)
+            if key in known:
+                by_parameter[..., positions] += rows.times_design(known[key], factor, design)
+                continue
             for step, weight in differences.index_steps(dimension):
                 change = quantity(distribution.replay(shifts={key: step})) - prediction
                 by_parameter[..., positions] += weight * rows.times_design(change, factor, design)
         return by_parameter[..., :-1]
 
-    def _slope_along(self, move: Move, quantity: Quantity, summand: Summand, rows: _Rows) -> Floats:
-        distribution, prediction, factor = summand
+    def _slope_along(
+        self, move: Move, quantity: Quantity, summands: Sequence[Summand], rows: _Rows
+    ) -> Floats:
         slopes = []
         for parameters, weight in zip(move.parameters, move.weights, strict=True):
             # The change in an index has more digits than the difference of two indices would.
             step = np.append(parameters - self.values, 0.0)
-            shifts = {
-                key: step[index.positions] @ index.design
-                for key, index in distribution.tape.indices.items()
-            }
-            change = quantity(distribution.replay(parameters, shifts)) - prediction
-            slopes.append(weight * rows.reduce(change, factor))
+            changes: dict[int, Floats] = {}  # By record, since summands may share theirs.
+            for distribution, prediction, factor, _ in summands:
+                indices = distribution.tape.indices
+                for index in indices.values():
+                    if id(index) not in changes:
+                        changes[id(index)] = step[index.positions] @ index.design
+                shifts = {key: changes[id(index)] for key, index in indices.items()}
+                change = quantity(distribution.replay(parameters, shifts)) - prediction
+                slopes.append(weight * rows.reduce(change, factor))
         return np.sum(slopes, axis=0)
 
 

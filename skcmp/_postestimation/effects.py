@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -17,8 +17,9 @@ from skcmp._postestimation.features import Feature, describe_number, usable_leve
 from skcmp._postestimation.linearised import Linearised
 from skcmp._postestimation.steps import choose_steps, moved, terms_reading
 from skcmp._prediction.causes import enters_plainly
-from skcmp._prediction.distribution import LatentDistribution
+from skcmp._prediction.distribution import IndexKey, LatentDistribution
 from skcmp._prediction.quantities import Quantity
+from skcmp._prediction.tables import Scenario
 from skcmp._reporting.findings import Finding, announce
 
 #: A slope by an index is a central difference over this many standard deviations of its error.
@@ -233,12 +234,32 @@ class Effects:
         return total
 
     def _index_slope(self, dimension: int) -> Linearised:
+        """S = (f(+h) - f(-h)) / 2h. Its derivative by the same index needs no more predictions:
+        it is (f(+h) - 2 f + f(-h)) / h^2."""
         if dimension not in self._index_slopes:
             step = power_of_two(_INDEX_STEP * self.distribution.tape.unit(dimension))
-            above = self.distribution.with_index_shift(dimension, step)
-            below = self.distribution.with_index_shift(dimension, -step)
-            self._index_slopes[dimension] = self._difference(above, below, 0.5 / step)
+            keys, summands = self._only_record(dimension), []
+            for shift in (step, -step):
+                shifted = self.distribution.with_index_shift(dimension, shift)
+                shifted.share_plans(self.distribution)
+                prediction = self.quantity(shifted)
+                known = dict.fromkeys(keys, (prediction - self._prediction) * (2 / shift))
+                summands.append(Summand(shifted, prediction, 0.5 / shift, known))
+            slope = self.delta.linearise_sum(self.quantity, summands, self.weights)
+            self._index_slopes[dimension] = slope
         return self._index_slopes[dimension]
+
+    def _only_record(self, dimension: int) -> list[Hashable]:
+        """The key of a counterfactual index, if the prediction has it in just that one form."""
+        tape = self.distribution.tape
+        keys: list[Hashable] = [
+            key
+            for key in tape.indices
+            if isinstance(key, IndexKey)
+            and (key.scenario, key.dimension) == (Scenario.COUNTERFACTUAL, dimension)
+        ]
+        unrecorded = tape.positions.issuperset(self._system.predictors[dimension].slopes.tolist())
+        return keys if len(keys) == 1 and not unrecorded else []
 
 
 def _average(values: Floats, weights: Floats | None) -> Floats:
