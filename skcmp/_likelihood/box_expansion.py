@@ -7,10 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from skcmp._common import Floats
+from skcmp._common import Floats, Integers
 from skcmp.normal._result import BoxHessian, BoxResult
-
-_triangle = cache(np.tril_indices)
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,47 +41,59 @@ class BoxExpansion:
             lower, upper, cov, result, BoxHessian(by_bounds.swapaxes(1, 2), np.empty((0, 0)))
         )
 
-    def at(self, lower: Floats, upper: Floats, cov: Floats) -> BoxResult:
-        """The derivatives at a nearby box; `logp` is left as it was."""
+    def at(self, lower: Floats, upper: Floats, cov: Floats, by_cov: bool) -> BoxResult:
+        """The derivatives at a nearby box; `logp` stays, as does `d_cov` unless `by_cov`."""
         n_bounds, size = len(self.hessian.by_bounds), len(lower)
-        change = self._change(lower, upper, cov)
+        change = self._change(lower, upper, cov, None if by_cov else n_bounds)
         by_shift = change[:size]
         by_lower_alone = change[size:n_bounds] if n_bounds > size else 0.0
         by_lower = np.where(np.isfinite(upper), by_lower_alone, by_shift)
         logp, d_lower, d_upper, d_cov = self.result
-        if len(change) > n_bounds:
-            entry, (row, column) = np.empty((size, size), dtype=np.intp), _triangle(size)
-            entry[row, column] = entry[column, row] = np.arange(n_bounds, len(change))
-            d_cov = change[entry]
+        if by_cov:
+            d_cov = change[n_bounds + _entries(size)]
             d_cov += self.result.d_cov
         return BoxResult(logp, d_lower + by_lower, d_upper + (by_shift - by_lower), d_cov)
 
-    def _change(self, lower: Floats, upper: Floats, cov: Floats) -> Floats:
-        """The change in the derivatives by the bounds and entries of `BoxHessian`, (b + p, n)."""
-        by_bounds, by_cov = self.hessian
-        n_bounds, (row, column) = len(by_bounds), _triangle(len(lower))
-        moves = self._bound_moves(lower, upper)[:n_bounds]
-        change = np.zeros(by_bounds.shape[1:])
+    def cov_changes(self, lower: Floats, upper: Floats, weights: Floats) -> Floats:
+        """Sums, with `weights` (k, n), of the changes in `d_cov` at nearby bounds: (d, d, k)."""
+        by_bounds, moves = self.hessian.by_bounds, self._bound_moves(lower, upper)
+        change = np.zeros((len(weights), by_bounds.shape[2]))
         for bound in np.flatnonzero(moves.any(axis=1)):
-            change += by_bounds[bound] * moves[bound, :, None]
-        entry_moves = (cov - self.cov)[row, column, 0] * np.where(row == column, 1, 2)
-        if entry_moves.any():
+            change += (weights * moves[bound]) @ by_bounds[bound]
+        return change.T[len(by_bounds) + _entries(len(lower))]
+
+    def unbounded(self, d_cov: Floats, weight: float) -> BoxExpansion:
+        """Stand-ins for sums of rows, with these `d_cov` and the curvature of this much weight."""
+        zero = np.zeros(d_cov.shape[1:])
+        by_bounds = np.zeros((*zero.shape, len(zero) + len(self.hessian.by_cov)))
+        hessian = BoxHessian(by_bounds, self.hessian.by_cov * weight)
+        result = BoxResult(zero[0], zero, zero, d_cov)
+        return BoxExpansion(zero - np.inf, zero + np.inf, self.cov, result, hessian)
+
+    def _change(self, lower: Floats, upper: Floats, cov: Floats, count: int | None) -> Floats:
+        """The change in the first `count` of the derivatives of `BoxHessian`, (b + p, n)."""
+        by_bounds, by_cov = self.hessian
+        moves, change = self._bound_moves(lower, upper), np.zeros(by_bounds[0, :, :count].shape)
+        for bound in np.flatnonzero(moves.any(axis=1)):
+            change += by_bounds[bound, :, :count] * moves[bound, :, None]
+        if (cov != self.cov).any():
+            n_bounds = len(by_bounds)
+            entry_moves = np.bincount(_entries(len(lower)).ravel(), (cov - self.cov).ravel())
             change[:, :n_bounds] += (by_bounds[:, :, n_bounds:] @ entry_moves).T
-            change[:, n_bounds:] += by_cov @ entry_moves
+            change[:, n_bounds:] += (by_cov @ entry_moves)[: change.shape[1] - n_bounds]
         return np.ascontiguousarray(change.T)
 
     def _bound_moves(self, lower: Floats, upper: Floats) -> Floats:
-        """The moves in the bounds of `BoxHessian`: shifts, then lower bounds alone, (2 d, n)."""
+        """The moves in the bounds of `BoxHessian`: shifts, then lower bounds alone, (b, n)."""
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         lower_move = np.subtract(lower, self.lower, out=np.zeros(lower.shape), where=below)
         shift = np.subtract(upper, self.upper, out=lower_move.copy(), where=above)
-        return np.vstack([shift, lower_move - shift])
+        return np.vstack([shift, lower_move - shift])[: len(self.hessian.by_bounds)]
 
-    def summed(self, weights: Floats) -> BoxExpansion:
-        """One unbounded row, whose derivatives by the covariance are the rows' weighted sum."""
-        size, n_entries = len(self.lower), len(self.hessian.by_cov)
-        zero = np.zeros((size, 1))
-        result = BoxResult(np.zeros(1), zero, zero, (self.result.d_cov @ weights)[:, :, None])
-        by_cov = self.hessian.by_cov * weights.sum()
-        hessian = BoxHessian(np.zeros((size, 1, size + n_entries)), by_cov)
-        return BoxExpansion(zero - np.inf, zero + np.inf, self.cov, result, hessian)
+
+@cache
+def _entries(size: int) -> Integers:
+    """The place of each entry of a symmetric matrix, (size, size), in its lower triangle."""
+    entries, (row, column) = np.empty((size, size), dtype=np.intp), np.tril_indices(size)
+    entries[row, column] = entries[column, row] = np.arange(len(row))
+    return entries

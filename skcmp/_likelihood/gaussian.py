@@ -148,7 +148,7 @@ def integrate(
     if expansion is None:
         box = evaluate_box(part.lower, part.upper, rows_last(part.cov), rule, keys, plan, order > 0)
     else:
-        box = expansion.at(part.lower, part.upper, rows_last(part.cov))
+        box = expansion.at(part.lower, part.upper, rows_last(part.cov), order > 1)
     logp = box.logp if part.log_density is None else box.logp + part.log_density
     if order == 0:
         return Derivatives(logp, unused, unused, unused, unused)

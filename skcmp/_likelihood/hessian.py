@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._likelihood.block import Block, LikelihoodTerm
+from skcmp._likelihood.block import Block, Box, LikelihoodTerm
 from skcmp._likelihood.box_expansion import BoxExpansion
 from skcmp._likelihood.gaussian import rows_last
 from skcmp._likelihood.rows import conditioned, evaluate_rows, input_units
@@ -41,25 +41,29 @@ def block_hessian(block: Block, parameters: Floats, rule: Rule) -> tuple[float, 
     terms = tuple(_expanded(block, term, inputs, shared, rule) for term in block.terms)
     block = replace(block, terms=terms)
     values, base = evaluate_rows(block, inputs, shared, rule)
-    gradient = block.total(block.weighted(base))
-    units, shared_units = input_units(block, inputs, shared)
-    hessian, start = np.zeros((len(gradient), len(gradient))), 0
-    for index, (linear, unit) in enumerate(zip(block.linear_inputs, units, strict=True)):
-        moved, step = inputs.copy(), _INPUT_STEP * unit
-        moved[index] += step
-        change = evaluate_rows(block, moved, shared, rule)[1] - base
-        columns = block.scores(change * block.weighted(1 / step), index) @ linear.design.T
-        coefficients = slice(start, start + len(linear.positions))
-        hessian[start:, coefficients], hessian[coefficients, start:] = columns, columns.T
+    value, gradient = block.weighted(values).sum(), block.total(block.weighted(base))
+    by_input, by_shared = input_units(block, inputs, shared)
+    steps = [_INPUT_STEP * unit for unit in by_input]
+    # Where the shared parameters act alike on all rows, the rows are summed before the chain rule.
+    summed = len(shared) > 0 and _shares_only_the_covariance(block, rule.simulate_from)
+    order, start = 1 if summed else 2, 0
+    hessian = np.zeros((len(gradient), len(gradient)))
+    for index, (linear, step) in enumerate(zip(block.linear_inputs, steps, strict=True)):
+        moved = evaluate_rows(block, _moved(inputs, index, step), shared, rule, order)[1]
+        change = (moved - base[: len(moved)]) * block.weighted(1 / step)
+        columns = block.scores(change, index) @ linear.design.T
+        later, coefficients = (slice(start, start + count) for count in columns.shape)
+        hessian[later, coefficients], hessian[coefficients, later] = columns, columns.T
         start = coefficients.stop
-    value = block.weighted(values).sum()
-    if len(shared) and _shares_only_the_covariance(block, rule.simulate_from):
-        block, inputs = _as_one_row(block), inputs[:, :1]
+    if summed:
+        hessian[start:, :start] = _by_shared_and_coefficients(block, inputs, shared, steps, rule)
+        hessian[:start, start:] = hessian[start:, :start].T
+        d_covs = [_expansion(t).result.d_cov @ _term_weights(block, t)[:, None] for t in terms]
+        block, inputs = _stand_ins(block, inputs, d_covs)
         base = evaluate_rows(block, inputs, shared, rule)[1]
-    for index, unit in enumerate(shared_units):
-        moved, step = shared.copy(), _SHARED_STEP * unit
-        moved[index] += step
-        change = evaluate_rows(block, inputs, moved, rule)[1][len(inputs) :] - base[len(inputs) :]
+    for index, step in enumerate(_SHARED_STEP * by_shared):
+        moved = evaluate_rows(block, inputs, _moved(shared, index, step), rule)[1]
+        change = moved[len(inputs) :] - base[len(inputs) :]
         hessian[start:, start + index] = block.weighted(change).sum(axis=1) / step
     return value, gradient, hessian
 
@@ -149,13 +153,38 @@ def _expanded(
     return replace(term, boxes=(replace(box, expansion=expansion),))
 
 
-def _as_one_row(block: Block) -> Block:
-    """A block whose one row has the derivatives by the covariance of all these rows together."""
-    terms = []
+def _expansion(term: LikelihoodTerm) -> BoxExpansion:
+    expansion = term.boxes[0].expansion
+    assert expansion is not None
+    return expansion
+
+
+def _moved(values: Floats, index: int, step: Floats) -> Floats:
+    values = values.copy()
+    values[index] += step
+    return values
+
+
+def _by_shared_and_coefficients(
+    block: Block, inputs: Floats, shared: Floats, steps: list[Floats], rule: Rule
+) -> Floats:
+    """How each coefficient changes the summed derivatives by the shared parameters."""
+    d_covs = []
     for term in block.terms:
-        (box,) = term.boxes
-        assert box.expansion is not None
-        summed = box.expansion.summed(_term_weights(block, term))
-        box = replace(box, lower=summed.lower, upper=summed.upper, moving=(), expansion=summed)
+        weights, by_input = _term_weights(block, term), []
+        for index, (linear, step) in enumerate(zip(block.linear_inputs, steps, strict=True)):
+            part = conditioned(block, term.boxes[0], _moved(inputs, index, step), shared)
+            design = linear.design * (weights / step)
+            by_input.append(_expansion(term).cov_changes(part.lower, part.upper, design))
+        d_covs.append(np.concatenate(by_input, axis=2))
+    return evaluate_rows(*_stand_ins(block, inputs, d_covs), shared, rule)[1][len(inputs) :]
+
+
+def _stand_ins(block: Block, inputs: Floats, d_covs: list[Floats]) -> tuple[Block, Floats]:
+    """A block and its inputs, whose k rows have for each term these `d_covs`, (d, d, k)."""
+    terms, rows = [], np.zeros(d_covs[0].shape[2], dtype=np.intp)
+    for term, d_cov in zip(block.terms, d_covs, strict=True):
+        expansion = _expansion(term).unbounded(d_cov, _term_weights(block, term).sum())
+        box = Box(term.boxes[0].transform, 0, expansion.lower, expansion.upper, expansion=expansion)
         terms.append(LikelihoodTerm(None, (box,)))
-    return replace(block, rows=block.rows[:1], weights=None, terms=tuple(terms))
+    return replace(block, rows=rows, weights=None, terms=tuple(terms)), inputs[:, rows]

@@ -258,45 +258,51 @@ def _add_diagonal(rows: Rows, row: Row) -> None:
 
 @shared
 def _by_covariance(rows: Rows, row: Row, work: Any) -> None:
-    """Turn the Hessian by the bounds and L into that by the bounds and the covariance."""
+    """Turn the Hessian by the bounds and L into the lower triangle of that by the covariance."""
     hessian = row.hessian
     for i in range(row.d):
         for j in range(i + 1):
             work[i, j] = repeat(row.gradient[_first(row, i) + 1 + j])
-    _solve(rows, row, work)
+    _solve(rows, row, work, 0)
     for i in range(row.d):
         for k in range(row.d):
             top, left = _first(row, i) + 1, _first(row, k) + 1
             for j in range(min(i, k) + 1):
-                hessian[top + j, left + j] -= work[i, k, 0]
-    _solve_columns(rows, row, work)
+                hessian[top + j, left + j] -= work[max(i, k), min(i, k), 0]
+    for column in range(0, len(hessian), WIDTH):
+        _solve_columns(rows, row, work, column, 0)
     for i in range(len(hessian)):
         for j in range(i):
             hessian[i, j], hessian[j, i] = hessian[j, i], hessian[i, j]
-    _solve_columns(rows, row, work)
+    interval = 0
+    for column in range(0, len(hessian), WIDTH):
+        while _first(row, interval + 1) <= column:
+            interval += 1
+        _solve_columns(rows, row, work, column, interval)
 
 
 @shared
-def _solve_columns(rows: Rows, row: Row, work: Any) -> None:
-    for column in range(0, len(row.hessian), WIDTH):
-        for i in range(row.d):
-            for j in range(i + 1):
-                work[i, j] = read(row.hessian, (_first(row, i) + 1 + j, column))
-        _solve(rows, row, work)
-        for i in range(row.d):
-            for j in range(i + 1):
-                write(row.hessian, (_first(row, i) + 1 + j, column), work[i, j])
+def _solve_columns(rows: Rows, row: Row, work: Any, column: int, start: int) -> None:
+    for i in range(start, row.d):
+        for j in range(i + 1):
+            work[i, j] = read(row.hessian, (_first(row, i) + 1 + j, column))
+    _solve(rows, row, work, start)
+    for i in range(start, row.d):
+        for j in range(i + 1):
+            write(row.hessian, (_first(row, i) + 1 + j, column), work[i, j])
 
 
 @shared
-def _solve(rows: Rows, row: Row, work: Any) -> None:
-    """Replace derivatives by L, which are tril(2 G L), with the symmetric 2 G."""
+def _solve(rows: Rows, row: Row, work: Any, start: int) -> None:
+    """Replace derivatives by L, which are tril(2 G L), with tril(2 G), from row `start` on."""
     for j in range(row.d - 2, -1, -1):
-        for i in range(row.d - 1, j - 1, -1):
-            entry = work[i, j]
-            for k in range(j + 1, row.d):
+        for i in range(row.d - 1, max(j, start) - 1, -1):
+            entry, below = work[i, j], repeat(0.0)
+            for k in range(j + 1, i + 1):
                 entry = multiply_add(-rows.slopes[k, j, row.lane], work[i, k], entry)
-            work[i, j] = work[j, i] = entry
+            for k in range(i + 1, row.d):
+                below = multiply_add(rows.slopes[k, j, row.lane], work[k, i], below)
+            work[i, j] = entry - below
 
 
 @shared
@@ -325,7 +331,8 @@ def _scatter(row: Row, places: Any, weight: float, by_bounds: Any, by_cov: Any, 
         if places[i] < n_bounds:
             target, scale = by_bounds[places[i], at], scales[i]
             for j in range(len(places)):
-                target[np.uintp(places[j])] = line[j] * scale * scales[j]
+                entry = line[j] if j <= i else row.hessian[j, i]
+                target[np.uintp(places[j])] = entry * scale * scales[j]
             continue
         target, scale = by_cov[places[i] - n_bounds], weight * scales[i]
         for j in range(i + 1):
