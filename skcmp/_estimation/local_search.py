@@ -158,7 +158,8 @@ class Searcher:
             return None
         report = partial(self._report, objective) if steps is None else None
         max_iter = self.left if steps is None else min(steps, self.left)
-        search = maximise(objective, point, max_iter, tol, information, confirm, report)
+        trusted = _trusted_step(objective, point) if confirm else 0.0
+        search = maximise(objective, point, max_iter, tol, information, confirm, report, trusted)
         if self.stopped and not search.converged:
             search = search._replace(stop=Stop.CALLBACK)
         number = self.record.end(search.n_iter, search.point.log_likelihood, search.stop)
@@ -171,6 +172,14 @@ class Searcher:
             self.count, point.log_likelihood, decrement, reported
         )
         return self.stopped
+
+
+def _trusted_step(objective: Objective, point: Point) -> float:
+    """How long a last step to leave unevaluated, where passes are dear and the surface smooth."""
+    if not objective.likelihood.simulates_boxes(objective.accuracy):
+        return 0.0
+    near = objective.boundary.is_near(objective.parameters.working(point.u))
+    return 0.0 if near else SETTINGS.trusted_step
 
 
 def require(optimum: LocalOptimum | None) -> LocalOptimum:

@@ -36,6 +36,8 @@ _AFTER_LOSS, _AFTER_POOR, _AFTER_GOOD = 0.2, 0.4, 2.5
 _MOST_FAILURES = 5
 #: The curvature is good while each step cuts the decrement to this share, as Newton's would.
 _FAST = 0.02
+#: A short step with a fresh Hessian, even one of few draws, cuts it to less than this share.
+_NEWTON_RATE = 1e-3
 #: The fewest BFGS updates between two Hessians that are not cheap; about what one needs to pay off.
 _FEWEST_UPDATES = 8
 #: A step this short leaves the curvature as it was, to the digits that a standard error shows.
@@ -82,20 +84,24 @@ def maximise(
     information: Floats | None = None,
     confirm: Curvature = None,
     report: Callable[[Point, float], bool] | None = None,
+    trusted_step: float = 0.0,
 ) -> Search:
     """Go uphill from `start`, a valid point.
 
     The first curvature is the start's, or else `information`, or else the function's usual one.
     With `confirm`, the last point carries that curvature, or the Hessian. `report` hears of each
     new point and its decrement, and stops the search by returning true.
+
+    A caller that will itself take a last step of up to `trusted_step` saves an evaluation: the
+    search also ends where that step would reach `tol`, at Newton's rate or that of the one before.
     """
-    state = _TrustRegion(function, start, information, tol, confirm)
+    state = _TrustRegion(function, start, information, tol, confirm, trusted_step)
     stop, n_iter = None, 0
     while stop is None:
         state.confirm_if_converged()
         if n_iter >= max_iter:
             stop = Stop.MAX_ITER
-        elif not (state.leave_saddle() if state.decrement < tol else state.advance()):
+        elif not (state.leave_saddle() if state.arrived else state.advance()):
             stop = Stop.STALLED
         else:
             n_iter += 1
@@ -114,7 +120,9 @@ class _TrustRegion:
         information: Floats | None,
         tol: float,
         confirm: Curvature,
+        trusted_step: float,
     ) -> None:
+        self.trusted_step, self.rate = trusted_step, 1.0
         self.function, self.tol, self.confirm = function, tol, confirm
         self.point, self.radius = start, _FIRST_RADIUS
         self.steps_since_hessian = self.creeping_steps = 0
@@ -131,8 +139,17 @@ class _TrustRegion:
 
     # 1. Convergence.
 
+    @property
+    def arrived(self) -> bool:
+        decrement = self.decrement
+        rate = _NEWTON_RATE if self.confirm == "hessian" else max(self.rate, _NEWTON_RATE)
+        if decrement < self.tol or not (self.trusted_step and rate * decrement < self.tol):
+            return decrement < self.tol
+        step = self.model.step(self.point.gradient, _LARGEST_RADIUS)[0]
+        return bool(np.abs(step).max() < self.trusted_step)
+
     def confirm_if_converged(self) -> None:
-        if self.decrement < self.tol:
+        if self.arrived:
             self._confirm()
 
     def _confirm(self) -> None:
@@ -203,7 +220,8 @@ class _TrustRegion:
 
     def _move(self, trial: Point, step: Floats, failures: int) -> None:
         last, before = self.point, self.decrement
-        fast = self.model.decrement(trial.gradient) < _FAST * before
+        self.rate = self.model.decrement(trial.gradient) / before
+        fast = self.rate < _FAST
         if fast and last.curvature and np.abs(step).max() < _NEGLIGIBLE_STEP:
             self.point = trial._replace(information=last.information, curvature=last.curvature)
             return
@@ -251,6 +269,6 @@ class _TrustRegion:
     def finish(self, stop: Stop, n_iter: int) -> Search:
         self._confirm()
         enough = max(self.tol, _GOOD_ENOUGH) if stop is Stop.STALLED else self.tol
-        if stop is not Stop.ASTRAY and self.decrement < enough:
+        if stop is not Stop.ASTRAY and (self.decrement < enough or self.arrived):
             stop = Stop.CONVERGED
         return Search(self.point, self.model, n_iter, stop)

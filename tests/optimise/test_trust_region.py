@@ -53,6 +53,18 @@ def test_a_quadratic_takes_one_step():
     np.testing.assert_allclose(search.point.u, top, atol=1e-12)
 
 
+def test_a_trusted_last_step_saves_evaluations_and_still_meets_the_tolerance():
+    matrix = np.eye(8) + 0.02 * random_information(8)
+    parts = (lambda u: u @ matrix @ u / 2), (lambda u: matrix @ u), (lambda u: matrix)
+    plain, trusting = Known(*parts, "outer"), Known(*parts, "outer")
+    plain.maximise(np.full(8, 0.2), confirm="hessian")
+    search = trusting.maximise(np.full(8, 0.2), confirm="hessian", trusted_step=1e-3)
+    assert search.converged
+    assert len(trusting.asked) < len(plain.asked)
+    last = search.point.u + search.model.inverse @ search.point.gradient
+    assert last @ matrix @ last < 1e-12
+
+
 @pytest.mark.parametrize("curvature", ["hessian", "outer"])
 def test_a_curved_valley(curvature):
     function = rosenbrock(usual_curvature=curvature)
