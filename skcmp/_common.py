@@ -25,6 +25,7 @@ LIMITS = {
     "parameters": 3_000,
     "parameters in a pairwise fit": 7_500,
     "patterns of outcomes": 20_000,
+    "alternatives with free correlations": 35,
     "terms in one row's likelihood": 720,
     "integration nodes for random effects": 100_000,
     "jackknife replicates": 50_000,

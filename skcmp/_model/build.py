@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skcmp._common import Mask, check_choice, listing
+from skcmp._common import Mask, check_choice, check_limit, listing
 from skcmp._data.table import Table
 from skcmp._model.components import learn_components
 from skcmp._model.covariances import CovarianceBuilder
@@ -62,7 +62,20 @@ def learn_system(
         _selectors(graph, sample),
         learn_domains(graph, table, np.array([data.needed.mask for data in sample.outcomes])),
     )
+    _check_alternatives(system)
     return system, sample
+
+
+def _check_alternatives(system: System) -> None:
+    """The work of fitting a choice's covariance grows as the fifth power of its alternatives."""
+    for component in system.components:
+        if len(component.dimensions) > 1:
+            members = np.concatenate([system.errors_of(j) for j in component.dimensions])
+            if len(system.errors.correlation_parameters(members, members)) > len(members):
+                advice = "Use iia=True in a MultinomialProbit, or merge some alternatives."
+                check_limit(
+                    "alternatives with free correlations", len(component.dimensions), advice
+                )
 
 
 def empty_layout(pairwise: bool) -> Layout:

@@ -49,6 +49,11 @@ def binary_panel(**options):
     return GeneralCMP([Probit("c0 ~ 1", random={"c1": "1", "c2": "1"})], **options), frame
 
 
+def choice_among(count):
+    frame = columns(500, 1).assign(choice=np.arange(500) % count)
+    return GeneralCMP([MultinomialProbit("choice ~ c0")]), frame
+
+
 def single(equation):
     return GeneralCMP([equation]), columns(20_000, 2)
 
@@ -64,6 +69,7 @@ CASES = {
     "interaction": ("3,000 parameters", lambda: categories("C(c1):C(c2)")),
     "ordered": ("100 levels", lambda: single(OrderedProbit("c0 ~ c1"))),
     "choice": ("100 levels", lambda: single(MultinomialProbit("c0 ~ c1"))),
+    "correlated alternatives": ("35 alternatives", lambda: choice_among(50)),
     "errors_by": ("100 levels", lambda: single(Linear("c0 ~ 1", errors_by="c1"))),
     "ties": ("720 terms", ties),
     "fractions": ("720 terms", lambda: one_each(FractionalProbit, columns(50, 10))),
