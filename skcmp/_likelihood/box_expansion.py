@@ -44,7 +44,7 @@ class BoxExpansion:
     def at(self, lower: Floats, upper: Floats, cov: Floats, by_cov: bool) -> BoxResult:
         """The derivatives at a nearby box; `logp` stays, as does `d_cov` unless `by_cov`."""
         n_bounds, size = len(self.hessian.by_bounds), len(lower)
-        change = self._change(lower, upper, cov, None if by_cov else n_bounds)
+        change = self._change(lower, upper, cov, whole=by_cov)
         by_shift = change[:size]
         by_lower_alone = change[size:n_bounds] if n_bounds > size else 0.0
         by_lower = np.where(np.isfinite(upper), by_lower_alone, by_shift)
@@ -70,9 +70,10 @@ class BoxExpansion:
         result = BoxResult(zero[0], zero, zero, d_cov)
         return BoxExpansion(zero - np.inf, zero + np.inf, self.cov, result, hessian)
 
-    def _change(self, lower: Floats, upper: Floats, cov: Floats, count: int | None) -> Floats:
-        """The change in the first `count` of the derivatives of `BoxHessian`, (b + p, n)."""
+    def _change(self, lower: Floats, upper: Floats, cov: Floats, whole: bool) -> Floats:
+        """The change in the derivatives of `BoxHessian`, (b + p, n), or only in the first b."""
         by_bounds, by_cov = self.hessian
+        count = None if whole else len(by_bounds)
         moves, change = self._bound_moves(lower, upper), np.zeros(by_bounds[0, :, :count].shape)
         for bound in np.flatnonzero(moves.any(axis=1)):
             change += by_bounds[bound, :, :count] * moves[bound, :, None]
@@ -80,7 +81,8 @@ class BoxExpansion:
             n_bounds = len(by_bounds)
             entry_moves = np.bincount(_entries(len(lower)).ravel(), (cov - self.cov).ravel())
             change[:, :n_bounds] += (by_bounds[:, :, n_bounds:] @ entry_moves).T
-            change[:, n_bounds:] += (by_cov @ entry_moves)[: change.shape[1] - n_bounds]
+            if whole:
+                change[:, n_bounds:] += by_cov @ entry_moves
         return np.ascontiguousarray(change.T)
 
     def _bound_moves(self, lower: Floats, upper: Floats) -> Floats:
