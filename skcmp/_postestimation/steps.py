@@ -30,6 +30,8 @@ _RELATIVE_STEP = 2e-6
 _LARGEST_STEP = 1e-2
 #: A term is straight if its slopes over a step and over half of it agree this closely.
 _STRAIGHT = 1e-3
+#: Their means over both sides, which the central difference takes, must agree this closely.
+_CENTRAL = 1e-5
 _SHRINKAGE = 16
 #: Enough to bring a step down by a factor of 1e14.
 _N_TRIALS = 13
@@ -116,8 +118,13 @@ class _Probe(NamedTuple):
         return cls(step, slopes[:2], slopes[2:], _ROUNDING * np.abs(here) / step)
 
     def straight(self) -> Mask:
-        """On each side by itself, so that a row on a kink gets the mean of its two slopes."""
-        return np.abs(self.whole - self.half) <= _STRAIGHT * np.abs(self.half) + self.noise
+        """On each side by itself, so that a row on a kink gets the mean of its two slopes.
+
+        At an inflection, as arcsinh has at 0, the sides' errors add up and do not cancel.
+        """
+        gaps, size = self.whole - self.half, np.abs(self.half)
+        add_up = np.abs(gaps.sum(axis=0)) > _CENTRAL * size.sum(axis=0) + 2 * self.noise
+        return (np.abs(gaps) <= _STRAIGHT * size + self.noise) & ~add_up
 
     def parabolic(self) -> Mask:
         """Whether all five points lie on a parabola, for which a central difference is exact."""
