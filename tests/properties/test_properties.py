@@ -12,7 +12,12 @@ from properties.shapes import COPULA_TYPES, SHAPES
 from properties.styles import CHANGES
 from properties.trial import KEYWORDS, Trial
 
-USUAL_SEEDS = range(2 * len(SHAPES))
+#: Quick ones that between them have every shape and all that is REQUIRED. After a change to what is
+#: drawn, run a few hundred: the counts come with the first seed that had each thing.
+USUAL_SEEDS = [
+    *[5, 8, 13, 19, 21, 30, 37, 41, 44, 46, 54, 64, 68, 75, 76, 83, 86, 87, 97],
+    *[99, 100, 102, 107, 110, 118, 131, 132, 137, 140, 147, 154, 155, 156, 163, 170, 177],
+]
 
 PREDICTIONS = [
     *["predict", "predict_proba", "predict_event_proba", "integrated out"],
@@ -56,17 +61,19 @@ def chosen_seeds():
 
 
 def test_every_result_is_invariant_and_agrees_with_brute_force():
-    seeds, tally, reports = chosen_seeds(), Counter(), []
+    seeds, tally, first, reports = chosen_seeds(), Counter(), {}, []
     for seed in seeds:
         trial = Trial(seed).run()
         tally += trial.tally
+        first = dict.fromkeys(trial.tally, seed) | first
         reports += [trial.report()] * bool(trial.failures)
     for (check, topic), count in sorted(tally.items()):
-        print(f"{count:6,}  {check}: {topic}")
+        print(f"{count:6,}  {check}: {topic} (seed {first[check, topic]})")
     assert not reports, "\n\n\n".join(reports)
 
     if set(seeds) >= set(USUAL_SEEDS):
         required = {(check, topic) for check, topics in REQUIRED.items() for topic in topics}
         assert required - set(tally) == set()
+        assert {SHAPES[seed % len(SHAPES)] for seed in seeds} == set(SHAPES)
         skipped = sum(count for (check, _), count in tally.items() if check == "skipped")
         assert skipped <= MOST_SKIPPED * len(seeds)
