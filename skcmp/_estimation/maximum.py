@@ -27,7 +27,7 @@ _ADVICE = {
     Stop.MAX_ITER: "Raise max_iter, give start, or simplify the model",
     Stop.CALLBACK: "Let it run longer",
     Stop.STALLED: "Give start, or simplify the model",
-    Stop.ASTRAY: "Raise quadrature_points, give start, or simplify the model",
+    Stop.ASTRAY: "Give start, simplify the model, or raise GeneralCMP's quadrature_points",
 }
 
 
