@@ -8,7 +8,7 @@ from skcmp._estimators.iv_tobit import IVTobit
 from skcmp._estimators.multivariate_probit import MultivariateProbit
 from skcmp._estimators.saving.file import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ExtendedProbit",
     "GeneralCMP",

@@ -70,12 +70,14 @@ def _centred(system: System, sample: Sample, shifts: list[Shift]) -> Sample:
     return sample.with_data(outcomes=outcomes, predictors=predictors, effects=effects)
 
 
-def _far_means(values: Floats, weights: Floats | None = None, far: float = _FAR) -> Floats:
+def _far_means(values: Floats, weights: Floats | None = None, always: bool = False) -> Floats:
     """The means along the last axis that call for centring, and 0 for the others."""
     if not values.size:
         return np.zeros(values.shape[:-1])
     mean, sd = np.average(values, axis=-1, weights=weights), values.std(axis=-1)
-    return np.where((np.abs(mean) > far * sd) & (sd > _CONSTANT * np.abs(mean)), mean, 0.0)
+    return np.where(
+        (np.abs(mean) > (0.0 if always else _FAR) * sd) & (sd > _CONSTANT * np.abs(mean)), mean, 0.0
+    )
 
 
 def _scale_shifts(system: System, sample: Sample, penalised: bool) -> Iterator[ScaleShift]:
@@ -88,11 +90,13 @@ def _scale_shifts(system: System, sample: Sample, penalised: bool) -> Iterator[S
             means, powers = _far_means(data.scale, weights), np.zeros(len(system.layout))
             powers[sigmas] = -1.0
         elif _has_no_units(system, sample, k):
-            means = _far_means(data.scale, weights, 0.0 if penalised else _FAR)
+            means = _far_means(data.scale, weights, always=penalised)
             if not penalised and _are_collinear(data.scale):
                 # Only among centred columns can a dropped one move and leave the index's units.
                 is_constant = np.ptp(data.scale, axis=1) == 0
-                means = np.where(is_constant, data.scale[:, 0], _far_means(data.scale, weights, 0))
+                means = np.where(
+                    is_constant, data.scale[:, 0], _far_means(data.scale, weights, True)
+                )
             powers = _index_powers(system, k)
         else:
             continue

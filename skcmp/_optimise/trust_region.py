@@ -5,7 +5,7 @@ See Nocedal and Wright (2006), chapters 4 and 6. Each iteration has four steps:
 1. Test for convergence: the Newton decrement g' H^-1 g is below `tol`, and no direction curves up.
 2. Try the model's best step within the radius, and shrink the radius until one goes uphill.
 3. Renew the curvature: by a BFGS update if the decrement fell fast, and else afresh.
-4. Stop if asked to, or if the search only creeps or has slid downhill.
+4. Stop if asked to, or if the search only creeps. Go back if it has slid downhill.
 
 The decrement is twice the log likelihood still to be gained, and the squared distance to the
 maximum in standard errors, so it does not depend on any units. See (7) in docs/mathematics.md.
@@ -126,6 +126,7 @@ class _TrustRegion:
         self.function, self.tol, self.confirm = function, tol, confirm
         self.point, self.radius = start, _FIRST_RADIUS
         self.steps_since_hessian = self.creeping_steps = 0
+        self.astray = False
         information = information if start.information is None else start.information
         if information is None:
             self._take_curvature(function.usual_curvature)
@@ -206,7 +207,7 @@ class _TrustRegion:
             return -np.inf
         gain = trial.value - self.point.value
         noise = 10 * self.function.noise + 1e-13 * abs(trial.value)
-        if expected < noise and gain > -noise:
+        if expected < noise and gain > -noise and not self.astray:
             return 0.5 * float((self.point.gradient + trial.gradient) @ step)
         return gain
 
@@ -255,7 +256,8 @@ class _TrustRegion:
     # 4. Other endings.
 
     def lost_way(self) -> Stop | None:
-        """Whether it only creeps, or has followed a gradient too rough to be the value's."""
+        """Stop if it only creeps. If it has followed a gradient too rough to be the value's, go
+        back, and from then on take only steps that the value bears out."""
         self.creeping_steps = self.creeping_steps + 1 if self.decrement < _GOOD_ENOUGH else 0
         if self.creeping_steps > _CREEPING_STEPS:
             return Stop.STALLED
@@ -263,12 +265,14 @@ class _TrustRegion:
             self.best = self.point, self.model
         if self.point.value < self.best[0].value - 4 * max(self.function.noise, 0.1):
             self.point, self.model = self.best
-            return Stop.ASTRAY
+            self.astray, self.radius = True, _CAUTIOUS_RADIUS
         return None
 
     def finish(self, stop: Stop, n_iter: int) -> Search:
         self._confirm()
         enough = max(self.tol, _GOOD_ENOUGH) if stop is Stop.STALLED else self.tol
-        if stop is not Stop.ASTRAY and (self.decrement < enough or self.arrived):
+        if self.decrement < enough or self.arrived:
             stop = Stop.CONVERGED
+        elif self.astray and stop is Stop.STALLED:
+            stop = Stop.ASTRAY
         return Search(self.point, self.model, n_iter, stop)
