@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
 from skcmp._common import Floats, Integers, Mask
-from skcmp._diagnostics.roles import Regressor, Roles, covering, names_of
+from skcmp._diagnostics.roles import Eligibility, Regressor, Roles, covering, names_of
 from skcmp._model.sample import OutcomeData, Sample
 from skcmp._model.survey import overall_weights, unit_scores
 from skcmp._model.survey_designs import SurveyDesign
@@ -34,13 +35,15 @@ class Strength(NamedTuple):
 class FirstStage(NamedTuple):
     """The regression of the outcome of `sources[0]` on `controls` and `excluded`, on `rows`.
 
-    The other `sources` are endogenous regressors that share the instruments.
+    The other `sources` are endogenous regressors that share the instruments. `regressor` stands
+    for the outcome where `rows` go beyond those of its equation.
     """
 
     sources: list[int]
     rows: Mask
     controls: list[Regressor]
-    excluded: list[Regressor]
+    excluded: Sequence[Regressor | Eligibility]
+    regressor: Regressor | None = None
 
     @classmethod
     def of_regressor(cls, roles: Roles, sample: Sample, source: int, k: int) -> FirstStage | None:
@@ -56,6 +59,20 @@ class FirstStage(NamedTuple):
         others = [i for i in sources if i != source]
         controls = covering(sample, roles.exogenous(k), rows)
         return cls([source, *others], rows, controls, excluded) if excluded else None
+
+    @classmethod
+    def of_eligibility(cls, roles: Roles, sample: Sample, source: int, k: int) -> FirstStage | None:
+        """That of an endogenous regressor on its own `where`, on all the rows of equation k.
+
+        The other regressors' instruments are controls, so that none of them counts twice.
+        """
+        if (eligibility := roles.eligibility(sample, source, k)) is None:
+            return None
+        rows, outcomes = sample.present[k], set(roles.system.specifications[source].outcomes)
+        readers = covering(sample, (t for t in roles.terms(k) if t.term.reads <= outcomes), rows)
+        others = [i for i in roles.endogenous(k) if i != source]
+        controls = covering(sample, roles.exogenous(k) + roles.instruments(others, k), rows)
+        return cls([source], rows, controls, [eligibility], readers[0]) if readers else None
 
     @classmethod
     def of_selection(
@@ -81,14 +98,13 @@ class FirstStage(NamedTuple):
 
         None if there are too few rows.
         """
-        rows, terms = np.flatnonzero(self.rows), self.controls + self.excluded
+        rows, terms = np.flatnonzero(self.rows), [*self.controls, *self.excluded]
         if len(rows) <= len(terms) + 1:
             return None
         weights = overall_weights(sample)[rows]
         shares = weights / weights.sum()
         design, white = whitened_terms(sample, terms, rows, weights)
-        sources = (sample.outcomes[i] for i in self.sources)
-        outcomes = np.array([data.rows.pick(_as_numbers(data), rows) for data in sources])
+        outcomes = self._outcomes(sample, rows)
         outcomes = outcomes - (outcomes @ shares)[:, None]
         coefficients = white.matrix.T @ (design @ (outcomes * shares).T)
         is_instrument = white.kept & (np.arange(len(terms)) >= len(self.controls))
@@ -112,6 +128,13 @@ class FirstStage(NamedTuple):
             return Strength(np.inf, df, df)
         return Strength(float(explained / trace), df, float(1 / np.sum((covariance / trace) ** 2)))
 
+    def _outcomes(self, sample: Sample, rows: Integers) -> Floats:
+        """Shape (sources, rows)."""
+        if self.regressor is not None:
+            return self.regressor.values(sample, rows)[None]
+        sources = (sample.outcomes[i] for i in self.sources)
+        return np.array([data.rows.pick(_as_numbers(data), rows) for data in sources])
+
 
 def _apart_from_others(coefficients: Floats) -> tuple[Floats, Floats]:
     """For the instruments' coefficients, (instruments, sources): the mix of the sources that is
@@ -132,7 +155,7 @@ def count_rows(sample: Sample, weights: Floats) -> float:
 
 
 def whitened_terms(
-    sample: Sample, terms: list[Regressor], rows: Integers, weights: Floats | None
+    sample: Sample, terms: Sequence[Regressor | Eligibility], rows: Integers, weights: Floats | None
 ) -> tuple[Floats, Whitened]:
     """The centred terms, (terms, rows), and their whitening. Each is cleared of those before."""
     design = np.array([term.values(sample, rows) for term in terms])

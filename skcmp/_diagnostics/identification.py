@@ -71,7 +71,7 @@ class Identification:
 
     def _instruments(self, k: int) -> Iterator[str]:
         """The order condition: an instrument, or an offset, for each endogenous regressor."""
-        system, endogenous = self.system, self.roles.endogenous(k)
+        system, endogenous = self.system, self._needing_instruments(k)
         if not endogenous:
             return
         n_instruments = len(names_of(self.roles.instruments(endogenous, k)))
@@ -99,6 +99,21 @@ class Identification:
             f"{lacks} It is identified only by its functional form or constraints. Add an "
             "instrument."
         )
+
+    def _needing_instruments(self, k: int) -> list[int]:
+        """The endogenous regressors, but for those whose own `where` is a strong instrument. One
+        set of eligible rows serves one regressor."""
+        needing, used = [], set()
+        for source in self.roles.endogenous(k):
+            stage = FirstStage.of_eligibility(self.roles, self.sample, source, k)
+            strength = None if stage is None else self._strength(stage)[0]
+            if strength is not None and strength.f >= _WEAK_F:
+                eligible = self.sample.present[source].tobytes()
+                if eligible not in used:
+                    used.add(eligible)
+                    continue
+            needing.append(source)
+        return needing
 
     def _enters_linearly(self, source: int, k: int) -> bool:
         """Whether the regressor is a latent outcome, or a Linear one as a plain term."""

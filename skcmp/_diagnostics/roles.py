@@ -45,7 +45,24 @@ class Regressor(NamedTuple):
         )
 
 
-def names_of(terms: Iterable[Regressor]) -> list[str]:
+class Eligibility(NamedTuple):
+    """The dummy of an equation's rows, as a regressor that no design has."""
+
+    term: Term
+    inside: Mask
+
+    @property
+    def name(self) -> str:
+        return self.term.base_name
+
+    def values(self, sample: Sample, rows: Integers) -> Floats:
+        return self.inside[rows].astype(np.float64)
+
+    def origin(self, sample: Sample) -> float:
+        return 0.0
+
+
+def names_of(terms: Iterable[Regressor | Eligibility]) -> list[str]:
     return list(dict.fromkeys(term.name for term in terms))
 
 
@@ -103,6 +120,18 @@ class Roles:
         """The equations that select its rows, and whose errors go with its error."""
         selectors = self.system.selectors[k] - self.system.causes(k)
         return sorted(i for i in selectors if self.correlated(k, i))
+
+    def eligibility(self, sample: Sample, source: int, k: int) -> Eligibility | None:
+        """The `where` of a regressor that has one value outside it, such as a treatment that is 0
+        for the ineligible. None unless equation k has rows on both sides, and it is exogenous."""
+        domain, specification = self.system.domains[source], self.system.specifications[source]
+        if not (domain.has_value_outside and k in domain.readers) or domain.switch:
+            return None
+        columns = frozenset(specification.where_columns)
+        deciding = self.system.upstream(self.system.modelling(columns))
+        if any(i == k or self.correlated(k, i) for i in deciding):
+            return None
+        return Eligibility(Term("where", columns, "where"), sample.present[source])
 
     def upstream_terms(self, sources: Iterable[int], k: int) -> list[Regressor]:
         """The terms of these equations and of their causes, but for those of equation k."""

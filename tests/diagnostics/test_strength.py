@@ -124,3 +124,37 @@ class TestRandomEffects:
 def test_the_default_limit_says_that_it_censors_negative_values(data, right, remedy):
     with pytest.warns(UserWarning, match=naming(np.count_nonzero(data.w < 0), remedy)):
         IVTobit(right=right).fit(data[["x"]], data.w)
+
+
+@pytest.fixture(scope="module")
+def offered(data):
+    """`dose` and `took` are 0 for the ineligible, and endogenous among the others."""
+    eligible = 1 * (data.z > 0)
+    dose, took = eligible * (3 + data.x + data.u), eligible * (data.x + data.u > 0)
+    error = data.x + 0.6 * data.u + data.e
+    return data.assign(eligible=eligible, dose=dose, took=took, y=dose + error, y2=took + error)
+
+
+@pytest.mark.parametrize("formula", ["x", "x + noise"])
+def test_eligibility_is_an_instrument(offered, formula):
+    for kind, name, outcome in [(Linear, "dose", "y"), (Probit, "took", "y2")]:
+        first = kind(f"{name} ~ {formula}", where="eligible == 1")
+        model = GeneralCMP([first, Linear(f"{outcome} ~ x + {name}")]).fit(offered)
+        effect = f"{outcome}.{name}"
+        assert abs(model.params_[effect] - 1) < 3 * model.bse_[effect] < 0.4
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        [Linear("y ~ x + dose + eligible")],
+        [Linear("y ~ x + dose", where="eligible == 1")],
+        [Linear("y ~ x + dose + w"), Linear("w ~ x + eligible")],
+        [Linear("y ~ x + dose"), Probit("eligible ~ x")],
+    ],
+    ids=["included", "constant", "taken", "endogenous"],
+)
+def test_eligibility_must_be_excluded_and_exogenous(offered, others):
+    system = [Linear("dose ~ x", where="eligible == 1"), *others]
+    with pytest.raises(ValueError, match="not identified"):
+        GeneralCMP(system).fit(offered)

@@ -14,7 +14,7 @@ from skcmp._common import Floats, Mask
 from skcmp._data.column import Column
 from skcmp._data.expression import quote, split_formula
 from skcmp._diagnostics.first_stage import whitened_terms
-from skcmp._diagnostics.roles import Regressor, Roles
+from skcmp._diagnostics.roles import Eligibility, Regressor, Roles
 from skcmp._estimation.results import Results
 from skcmp._estimation.sample_facts import SampleFacts
 from skcmp._estimation.vcov import VcovEstimator
@@ -99,7 +99,7 @@ class Evidence:
         assert self.survey is not None
         return self.survey.variance_of_total(unit_scores(self.sample, row_scores))
 
-    def orthonormal(self, rows: Mask, *groups: list[Regressor]) -> list[Floats]:
+    def orthonormal(self, rows: Mask, *groups: Sequence[Regressor | Eligibility]) -> list[Floats]:
         """Each group's columns on these rows, cleared of a constant and of the earlier groups.
 
         They have unit variance and no correlation; collinear ones are left out.
