@@ -9,6 +9,7 @@ import numpy as np
 
 from skcmp._common import Floats, Integers, Mask, listing
 from skcmp._data.design import Design
+from skcmp._data.table import Table
 from skcmp._model.domains import Domain
 from skcmp._model.system import Variants
 from skcmp._prediction.region import Region
@@ -84,7 +85,9 @@ class Gaps:
             self.unfitted(region.positions[rows], repr(category), user)
             explained |= rows
         if not explained.all():
-            design.matrix(table.select(~explained))
+            table = table.select(~explained)
+            _refuse_undefined_outcomes(design, table, region.varying, user)
+            design.matrix(table)
         return np.where(undefined, 0.0, values)
 
     def with_variant(
@@ -110,3 +113,18 @@ class Gaps:
         for column in columns:
             self.lack(region.positions[table[column].missing], column, user)
         return table.incomplete(columns)
+
+
+def _refuse_undefined_outcomes(
+    design: Design, table: Table, varying: frozenset[str], user: str
+) -> None:
+    """Outcomes that are integrated out or drawn have the model's values: no row is at fault."""
+    for position, term in enumerate(design.terms):
+        is_modelled = term.reads and term.reads <= varying
+        if is_modelled and not np.isfinite(design.matrix_with_gaps(table, [position])).all():
+            raise ValueError(
+                f"{user} has the term {term.name!r}, which is infinite or undefined at values "
+                f"that the model allows for {listing(sorted(term.reads))}, so it cannot be "
+                "integrated out or simulated. Model that outcome on the term's scale, or with a "
+                "type that keeps it in range, such as Tobit or Gamma."
+            )

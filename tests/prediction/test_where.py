@@ -292,3 +292,16 @@ def test_a_level_that_was_on_none_of_an_equations_rows_has_no_prediction(options
     assert level == pytest.approx(chance(data[data.g != "c"]).mean())
     with pytest.raises(ValueError, match="'d'"):
         chance(data.assign(g="d"))
+
+
+def test_a_term_that_the_models_values_leave_undefined_blames_no_row():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=300), "amount": rng.exponential(5, 300)})
+    data["y"] = np.log1p(data.amount) + rng.normal(size=300)
+    system = [Linear("amount ~ x"), Linear("y ~ log(amount + 1)")]
+    model = GeneralCMP(system, covariance="independent").fit(data)
+    for method in partial(model.predict, equation="y"), partial(model.simulate, random_state=0):
+        with pytest.raises(ValueError, match="that the model allows for 'amount'"):
+            method(data[["x"]])
+    with pytest.raises(ValueError, match="undefined on 2 rows"):
+        model.predict(data.head(2).assign(amount=-3.0), equation="y")
