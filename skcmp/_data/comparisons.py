@@ -28,6 +28,8 @@ from skcmp._data.table import Table
 _MIRRORED = {"==": "==", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 #: What messages call values that are not a column's own.
 _COMPUTED = "the result"
+#: As in pandas, 20200131 is a date. A year alone is not taken for its first day.
+_DATES_AS_DIGITS = range(10**7, 10**8)
 
 
 class Comparisons:
@@ -162,6 +164,8 @@ class Comparisons:
             return Constant(np.nan)
         operand = canonical(value)
         if column.content in ("dates", "durations"):
+            if column.content == "dates" and isinstance(value, int) and value in _DATES_AS_DIGITS:
+                value = str(value)
             operand = as_time(value, canonical(column.distinct()[0]))
         if operand is not pd.NaT and column.content in (content_of([operand]), "labels"):
             return Constant(operand)

@@ -1,6 +1,6 @@
 """A computation on columns, as a tree in which each row's value depends on that row alone.
 
-All that came from the training rows is a constant in the tree. Evaluating it runs no text as code.
+All that came from the training rows is a constant in the tree. Only `Unlisted` runs text as code.
 """
 
 from __future__ import annotations
@@ -16,8 +16,10 @@ import pandas as pd
 from skcmp._common import PANDAS_LOCK
 from skcmp._data.functions import FUNCTIONS
 from skcmp._data.table import Table
+from skcmp._data.unlisted import Inputs, Script
 
 ORDERINGS = ("<", "<=", ">", ">=")
+_CUTTING = (*ORDERINGS, "np.digitize", "np.searchsorted")
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,19 +111,48 @@ class Application:
         return function.apply(*arguments, **keywords)
 
 
-Node: TypeAlias = Constant | Numbers | Labels | Among | Rank | Application
+@dataclass(frozen=True, eq=False)
+class Unlisted:
+    """Python code that was seen to work row by row, and its inputs. `text` is as it was written."""
+
+    text: str
+    script: Script
+    inputs: dict[str, Node]
+
+    def evaluate(self, table: Table, anchored: bool = False) -> Any:
+        if anchored or all(table[name].anchor is None for name in columns_read(self)):
+            return self.script.values(self.read(table, anchored))
+        return self.script.moved_values(self.read(table), self.read(table, anchored=True))
+
+    def read(self, table: Table, anchored: bool = False) -> Inputs:
+        return {name: node.evaluate(table, anchored) for name, node in self.inputs.items()}
+
+
+Node: TypeAlias = Constant | Numbers | Labels | Among | Rank | Application | Unlisted
 
 
 def walk(node: Node) -> Iterator[Node]:
     """The node and all below it."""
     yield node
+    for child in _children(node):
+        yield from walk(child)
+
+
+def _children(node: Node) -> tuple[Node, ...]:
     if isinstance(node, Application):
-        for child in (*node.arguments, *node.keywords.values()):
-            yield from walk(child)
+        return (*node.arguments, *node.keywords.values())
+    return tuple(node.inputs.values()) if isinstance(node, Unlisted) else ()
+
+
+def is_single(node: Node) -> bool:
+    """Whether it has one value on each row. An array would be matched with rows by position."""
+    if isinstance(node, Constant):
+        return not pd.api.types.is_list_like(node.value)
+    return not (isinstance(node, Application) and node.function == "list")
 
 
 def columns_read(node: Node) -> tuple[str, ...]:
-    leaves = (leaf for leaf in walk(node) if not isinstance(leaf, Constant | Application))
+    leaves = (leaf for leaf in walk(node) if isinstance(leaf, Numbers | Labels | Among | Rank))
     return tuple(dict.fromkeys(leaf.column for leaf in leaves))
 
 
@@ -129,11 +160,12 @@ def thresholds(node: Node, column: str) -> set[float]:
     """The numbers with which a numeric column is compared, or at which it is cut into bins."""
     found: set[float] = set()
     for part in walk(node):
-        if not isinstance(part, Application):
+        sides = _children(part)
+        if not any(isinstance(side, Numbers) and side.column == column for side in sides):
             continue
-        sides = (*part.arguments, *part.keywords.values())
-        reads_column = any(isinstance(side, Numbers) and side.column == column for side in sides)
-        if reads_column and part.function in (*ORDERINGS, "np.digitize", "np.searchsorted"):
+        if isinstance(part, Unlisted):
+            found |= part.script.thresholds()
+        elif isinstance(part, Application) and part.function in _CUTTING:
             values = (side.value for side in sides if isinstance(side, Constant))
             limits = (np.ravel(value) for value in values if not isinstance(value, str | bool))
             found.update(float(limit) for group in limits for limit in group)
@@ -142,7 +174,7 @@ def thresholds(node: Node, column: str) -> set[float]:
 
 def definition(item: Any) -> Any:
     """Nested tuples that are equal only for the same computation with the same learned values."""
-    if isinstance(item, Node):
+    if isinstance(item, Node | Script):
         return type(item).__name__, definition(vars(item))
     if isinstance(item, dict):
         return tuple((key, definition(value)) for key, value in item.items())

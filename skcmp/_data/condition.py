@@ -83,7 +83,7 @@ class Condition:
         with explained(f"where={self.text!r}"):
             self._check_contents(rows)
             for _, node in self.parts:
-                holds[complete] &= truth(node.evaluate(rows))
+                holds[complete] &= truth(node.evaluate(rows, anchored=True))
         return holds
 
     def _check_contents(self, table: Table) -> None:

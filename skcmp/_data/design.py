@@ -16,7 +16,7 @@ from skcmp._data import misread
 from skcmp._data.computation import Labels, Numbers, columns_read, definition, thresholds
 from skcmp._data.expression import Expression
 from skcmp._data.factor import Coding, Factor, Selector, learn_factor, learn_levels
-from skcmp._data.formula import Coded, Product, full_rank_codings, read_terms
+from skcmp._data.formula import Coded, Product, full_rank_codings, is_multiplier, read_terms
 from skcmp._data.levels import canonical
 from skcmp._data.table import Table
 from skcmp._data.translation import Translator
@@ -275,17 +275,18 @@ def _terms(
     written = {code: expression.restore(code) for code in factors}
     for term, products in layout.items():
         formula_term = ":".join(written[code] for code in term)
+        multipliers = tuple((position[code], 0) for code in term if is_multiplier(code))
         for product in filter(None, products):
             codes = [coded.factor for coded in product]
             reads = frozenset(name for code in codes for name in columns_read(factors[code].node))
-            only = codes[0] if len(codes) == 1 else None
+            only = codes[0] if len(codes) == 1 and not multipliers else None
             plain = bool(only and expression.is_alias(only) and factors[only].levels is None)
             choices = [_columns(coded, codings).items() for coded in reversed(product)]
             for choice in itertools.product(*choices):
                 picked = dict(zip(codes, reversed(choice), strict=True))
                 name = ":".join(written[code] + suffix for code, (suffix, _) in picked.items())
                 parts = tuple((position[code], column) for code, (_, column) in picked.items())
-                yield Term(name, reads, formula_term, parts, plain)
+                yield Term(name, reads, formula_term, parts + multipliers, plain)
 
 
 def _inner_categories(factors: Sequence[Factor], table: Table) -> Iterator[Factor]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from skcmp._common import PANDAS_LOCK, Floats, listing
 from skcmp._data import misread
@@ -22,13 +23,15 @@ from skcmp._data.computation import (
     columns_read,
     explained,
 )
-from skcmp._data.levels import canonical, match_level
+from skcmp._data.formula import is_multiplier
+from skcmp._data.levels import canonical, match_level, match_levels
 from skcmp._data.table import Table
 from skcmp._data.translation import Translator
 
 #: One column of a factor. For numbers, its position among them. For a category, the position of the
 #: level whose dummy it is, or else its value at each level.
 Selector: TypeAlias = int | tuple[float, ...]
+_RENAMING = (".map", ".replace")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,10 @@ class Factor:
         if isinstance(self.node, Numbers | Labels):
             return table[self.node.column]
         with explained(f"the term {self.name!r}"):
-            values = np.asarray(self.node.evaluate(table, anchored=True))
+            values = self.node.evaluate(table, anchored=True)
+            if isinstance(values, pd.Categorical):
+                with PANDAS_LOCK:
+                    return read_column(self.name, pd.Series(values))
             return read_column(self.name, np.broadcast_to(values, table.n_rows))
 
     def columns(self, table: Table) -> Callable[[Selector], Floats]:
@@ -114,6 +120,8 @@ def learn_factor(code: str, translator: Translator) -> tuple[Factor, Coding]:
     """The factor that this part of the translator's expression writes."""
     expression, table = translator.expression, translator.table
     name = expression.restore(code)
+    if is_multiplier(code):
+        return Factor(name, Constant(float(code))), Coding({"": 0})
     if expression.is_alias(code) and table[name].labels is None:
         return Factor(name, Numbers(name)), Coding({"": 0})
     with explained(f"the formula {expression.text!r}"):
@@ -128,9 +136,7 @@ def learn_factor(code: str, translator: Translator) -> tuple[Factor, Coding]:
             misread.refuse_as_regressor(column)
             translator.comparisons.doubts += misread.partly_labelled(column)
         name = node.column
-    elif (
-        options is None and np.asarray(next(iter(_by_field(values).values()))).dtype.kind in "biuf"
-    ):
+    elif options is None and _is_numeric(values):
         return Factor(name, node), _numeric_coding(node, values)
     factor = learn_levels(Factor(name, node), table)
     assert factor.levels is not None
@@ -142,13 +148,38 @@ def learn_levels(factor: Factor, table: Table) -> Factor:
     """The factor as a category, with its levels on these rows and on all the training rows."""
     labels = factor.labels(table)
     labels.refuse_unclean_labels()
-    levels = training_levels = labels.distinct()
+    levels = training_levels = _in_inherited_order(labels, factor.node, table)
     if table.whole is not table:
         rows = table.whole.select(~table.whole.incomplete(columns_read(factor.node)))
         # Rows that the equation does not use may hold anything.
         with contextlib.suppress(ValueError):
             training_levels = factor.labels(rows).distinct()
     return replace(factor, levels=levels, training_levels=training_levels)
+
+
+def _in_inherited_order(labels: Column, node: Node, table: Table) -> np.ndarray:
+    """The levels. As in pandas, a category keeps its order when it is masked or renamed."""
+    levels, source, renamed = labels.distinct(), node, False
+    while isinstance(source, Application) and _keeps_categories(source):
+        renamed |= source.function in _RENAMING
+        source = source.arguments[0]
+    if source is node or not isinstance(source, Labels):
+        return levels
+    column = table[source.column]
+    originals = column.distinct()
+    if renamed:
+        pairs = np.unique([column.positions(originals), labels.positions(levels)], axis=1)
+        one_to_one = pairs.shape[1] == len(originals) == len(levels) and pairs.min() >= 0
+        return levels[pairs[1]] if one_to_one else levels
+    places = match_levels(list(levels), originals)
+    return levels[np.argsort(places)] if (places >= 0).all() else levels
+
+
+def _keeps_categories(node: Application) -> bool:
+    if node.function == ".astype":
+        dtype = (*node.arguments, *node.keywords.values())[1]
+        return isinstance(dtype, Constant) and dtype.value == "category"
+    return node.function in (*_RENAMING, ".where", ".mask", ".fillna")
 
 
 def _translate(syntax: ast.expr, translator: Translator) -> tuple[Node, dict[str, Any] | None]:
@@ -173,6 +204,11 @@ def _translate(syntax: ast.expr, translator: Translator) -> tuple[Node, dict[str
     if isinstance(node, Application) and node.function == "list":
         raise ValueError("a list is not a term. Join the columns with +.")
     return node, None
+
+
+def _is_numeric(values: Any) -> bool:
+    first = np.asarray(next(iter(_by_field(values).values())))
+    return first.dtype.kind in "biuf" and not isinstance(values, pd.Categorical)
 
 
 def _by_field(values: Any) -> dict[Any, Any]:

@@ -56,6 +56,11 @@ def _parse(expression: Expression, force_intercept: bool) -> list[Product]:
     return [term for term in terms if term not in latent]
 
 
+def is_multiplier(code: str) -> bool:
+    """Whether a factor is a number, as in ``2:x``. It scales its term, and is not in its name."""
+    return code.replace(".", "", 1).isdigit()
+
+
 def _product(term: Any) -> Product:
     return tuple(factor.expr for factor in term.factors if factor.expr != "1")
 
@@ -92,6 +97,7 @@ def full_rank_codings(
         choices = [
             [(Coded(factor, True),), ()] if factor in spanning else [(Coded(factor, False),)]
             for factor in term
+            if not is_multiplier(factor)
         ]
         products = [tuple(itertools.chain(*choice)) for choice in itertools.product(*choices)]
         new = [product for product in products if frozenset(product) not in spanned]

@@ -1,7 +1,7 @@
 """The functions that formulas and queries may apply to columns.
 
-Each gives a row's value from that row alone. That is why no prediction depends on its batch: what
-is not listed here is refused, whatever the data.
+Each gives a row's value from that row alone, and says where it jumps. What is not listed here must
+show both by its values (`unlisted.py`), and cannot be saved.
 """
 
 from __future__ import annotations
@@ -80,6 +80,15 @@ def _logical(function: Callable[..., Any]) -> Function:
     return Function(lambda *conditions: reduce(function, map(truth, conditions)), steps=True)
 
 
+def _bitwise(function: Callable[..., Any]) -> Function:
+    def apply(*numbers: Any) -> Any:
+        if any(np.any(number % 1) for number in numbers):
+            raise ValueError("only whole numbers have bits. Compare the column with a value.")
+        return reduce(function, (np.asarray(number, dtype=np.int64) for number in numbers))
+
+    return Function(apply, steps=True)
+
+
 def _is_among(values: Any, choices: list[float]) -> Mask:
     """At the precision of the values, as ``==`` compares."""
     return np.isin(values, np.array(choices, dtype=np.result_type(values, np.float32)))
@@ -142,7 +151,7 @@ def _convert(values: Any, dtype: Any, *, anchors: list[Any]) -> Any:
 
 def _map(values: Any, mapping: dict[Any, Any]) -> Any:
     if not isinstance(mapping, dict):
-        raise ValueError("map() takes a dictionary.")
+        raise TypeError("map() takes a dictionary.")
     return _translate(values, lambda value: mapping.get(value, np.nan))
 
 
@@ -211,6 +220,9 @@ _OPERATORS = {
     "and": _logical(operator.and_),
     "or": _logical(operator.or_),
     "xor": _logical(operator.xor),
+    "bitwise and": _bitwise(operator.and_),
+    "bitwise or": _bitwise(operator.or_),
+    "bitwise xor": _bitwise(operator.xor),
     "not": Function(lambda condition: ~truth(condition), steps=True),
     "isin": Function(_is_among, subject=0, steps=True),
     "==": Function(operator.eq, steps=True),

@@ -1,8 +1,8 @@
 """From the Python syntax of a term or query to a computation that works row by row.
 
 A part that reads columns only through summaries, such as ``x.min() + 1``, is run once on the
-training rows and kept as a constant. Any other part must be made of `FUNCTIONS`. So the text alone
-decides whether something is refused for reading other rows.
+training rows and kept as a constant. Other parts are made of `FUNCTIONS` where they can be. What
+remains is run as Python, unless its text or its values show that it reads other rows.
 """
 
 from __future__ import annotations
@@ -15,12 +15,24 @@ import numpy as np
 import pandas as pd
 
 from skcmp._common import PANDAS_LOCK
+from skcmp._data.column import content_of
 from skcmp._data.comparisons import Comparisons
-from skcmp._data.computation import Application, Constant, Labels, Node, Numbers, Rank
+from skcmp._data.computation import (
+    Application,
+    Constant,
+    Labels,
+    Node,
+    Numbers,
+    Rank,
+    Unlisted,
+    is_single,
+)
 from skcmp._data.expression import Expression
 from skcmp._data.functions import FUNCTIONS, LABEL_FUNCTIONS, SUMMARIES
+from skcmp._data.scripting import ScriptWriter, has_length_of_table
 from skcmp._data.table import Table
 from skcmp._data.transforms import SPLINES
+from skcmp._data.unlisted import namespace
 
 _OPERATORS: dict[type[ast.AST], str] = {
     ast.Add: "+",
@@ -81,7 +93,11 @@ SYNONYMS = {
 REWRITTEN = ("I", "in", ".between", ".notna", ".cat.codes")
 _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 _ACCESSORS = ("str", "dt", "cat")
-_UFUNCS = {name: value for name, value in vars(np).items() if isinstance(value, np.ufunc)}
+_LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor)
+
+
+class _UntranslatableError(ValueError):
+    """This part has no node, though a larger one that is run as Python may have."""
 
 
 class Translator:
@@ -94,9 +110,41 @@ class Translator:
         self.expression, self.table, self.query = expression, table, query
         self.complete = table.select(~table.incomplete(expression.columns)) if query else table
         self.comparisons = Comparisons(self.complete, by_category=not query)
+        self._failures: dict[ast.expr, _UntranslatableError] = {}
 
     def translate(self, syntax: ast.expr) -> Node:
+        # Each larger part tries its own parts again, which would double the work at every level.
+        if syntax in self._failures:
+            raise self._failures[syntax]
+        try:
+            return self.listed(syntax) or self._unlisted(syntax)
+        except _UntranslatableError as error:
+            self._failures[syntax] = error
+            raise
+
+    def listed(self, syntax: ast.expr) -> Node | None:
+        """The node for a column, a constant or a listed function; None for anything else."""
+        try:
+            return self._listed(syntax)
+        except _UntranslatableError:
+            return None
+
+    def _unlisted(self, syntax: ast.expr) -> Node:
+        text, writer = self._text(syntax), ScriptWriter(self)
+        node = Unlisted(text, writer.script(syntax), writer.inputs)
+        try:
+            works = bool(node.inputs) and node.script.works_row_by_row(node.read(self.complete))
+        except Exception as error:
+            reason = self.expression.restore(str(error))
+            raise _UntranslatableError(f"{text!r} fails: {reason}") from error
+        if not works:
+            self._refuse(syntax)
+        return node
+
+    def _listed(self, syntax: ast.expr) -> Node:
         if self._is_fixed(syntax):
+            if any(map(has_length_of_table, ast.walk(syntax))):
+                self._refuse(syntax)
             return Constant(self.constant(syntax))
         match syntax:
             case ast.Name(alias):
@@ -118,10 +166,12 @@ class Translator:
         match syntax:
             case ast.UnaryOp(symbol, operand):
                 return self._apply(_OPERATORS[type(symbol)], syntax, [operand])
+            case ast.BinOp(left, symbol, right) if isinstance(symbol, _LOGICAL):
+                return self._logic(_OPERATORS[type(symbol)], [left, right])
             case ast.BinOp(left, symbol, right) if type(symbol) in _OPERATORS:
                 return self._apply(_OPERATORS[type(symbol)], syntax, [left, right])
             case ast.BoolOp(symbol, operands):
-                return _chain(_OPERATORS[type(symbol)], [self._single(o) for o in operands])
+                return self._logic(_OPERATORS[type(symbol)], operands)
             case ast.Compare(first, symbols, others):
                 sides = [self.translate(side) for side in (first, *others)]
                 return _chain("and", list(map(self._compare, symbols, sides, sides[1:])))
@@ -136,6 +186,22 @@ class Translator:
                 name, subjects = function_name(function)
                 return self._apply(name, syntax, [*subjects, *arguments], keywords)
         self._refuse(syntax)
+
+    def _logic(self, name: str, operands: Sequence[ast.expr]) -> Node:
+        """Of conditions; or of bits, between integers that are not all 0 or 1."""
+        nodes = [self._single(operand) for operand in operands]
+        of_bits = all(map(self._holds_integers, nodes)) and any(
+            np.any(node.evaluate(self.complete) > 1) for node in nodes
+        )
+        return _chain(f"bitwise {name}" if of_bits else name, nodes)
+
+    def _holds_integers(self, node: Node) -> bool:
+        """A term reads a numeric column as floats. A query, as in pandas, takes no bit mask."""
+        if isinstance(node, Numbers):
+            return self.query and self.table[node.column].kind == "integer"
+        if isinstance(node, Constant):
+            return not self.query and type(node.value) is int
+        return np.asarray(node.evaluate(self._first_row())).dtype.kind in "iu"
 
     def _compare(self, symbol: ast.cmpop, left: Node, right: Node) -> Node:
         if isinstance(symbol, ast.Is | ast.IsNot):
@@ -173,21 +239,42 @@ class Translator:
         if name in REWRITTEN or name in _COMPARISONS:
             return self._rewrite(name, syntax, positional, named)
         function = FUNCTIONS[name]
-        if name not in LABEL_FUNCTIONS:
+        joins_text = name == "+" and self.query and all(map(self._is_text, positional))
+        if name not in LABEL_FUNCTIONS and not joins_text:
             positional = tuple(map(self._numeric, positional))
         node = Application(name, positional, named)
         for place, argument in (*enumerate(positional), *named.items()):
             if function.subject not in (None, place):
                 acceptable = isinstance(argument, Constant)
+                if not acceptable and is_single(argument):  # A whole column as a setting.
+                    raise ValueError(self.other_rows_message(syntax))
             else:
-                acceptable = _is_single(argument) or (function.takes_lists and _is_short(argument))
+                acceptable = is_single(argument) or (function.takes_lists and _is_short(argument))
             if not acceptable:
                 self._refuse(syntax)
         if name in (".isna", ".fillna"):
             self.comparisons.doubt_missing(self.expression.restore(ast.unparse(arguments[0])))
         if function.learns:
             node.evaluate(self.complete)
+        elif isinstance(syntax, ast.Call) and not self._takes_its_arguments(node):
+            self._refuse(syntax)
         return node
+
+    def _takes_its_arguments(self, node: Application) -> bool:
+        """A listed function may lack a form that its namesake has, such as ``x.map(np.log)``."""
+        try:
+            node.evaluate(self._first_row())
+        except Exception as error:  # Any other is raised when the whole term is evaluated.
+            return not isinstance(error, TypeError)
+        return True
+
+    def _is_text(self, node: Node) -> bool:
+        if isinstance(node, Numbers | Labels):
+            return self.table[node.column].content == "text"
+        return content_of(np.ravel(node.evaluate(self._first_row()))) == "text"
+
+    def _first_row(self) -> Table:
+        return self.complete.take(np.arange(min(1, self.complete.n_rows)))
 
     def _numeric(self, node: Node) -> Node:
         """Arithmetic on labels is an error that says how to get numbers. Dates have their own."""
@@ -230,18 +317,24 @@ class Translator:
 
     def _single(self, syntax: ast.expr) -> Node:
         node = self.translate(syntax)
-        if not _is_single(node):
+        if not is_single(node):
             self._refuse(syntax)
         return node
 
     def _refuse(self, syntax: ast.expr) -> NoReturn:
-        raise ValueError(
-            f"{self.expression.restore(ast.unparse(syntax))!r} may depend on other rows, and then "
-            "predictions would too: it is not among the functions that are known to work row by "
-            "row, nor a summary such as x.mean(). Add it to the data as a column."
+        raise _UntranslatableError(self.other_rows_message(syntax))
+
+    def other_rows_message(self, syntax: ast.expr) -> str:
+        return (
+            f"{self._text(syntax)!r} depends on other rows, and then predictions would too: it "
+            "neither works row by row, nor is a summary such as x.mean(). Add it to the data as a "
+            "column."
         )
 
-    def _reads(self, syntax: ast.AST) -> list[str]:
+    def _text(self, syntax: ast.expr) -> str:
+        return self.expression.restore(ast.unparse(syntax))
+
+    def reads(self, syntax: ast.AST) -> list[str]:
         names = (node.id for node in ast.walk(syntax) if isinstance(node, ast.Name))
         return [self.expression.column_of(name) for name in names if self.expression.is_alias(name)]
 
@@ -258,7 +351,7 @@ class Translator:
         if isinstance(syntax, ast.Constant):
             return syntax.value
         for summary in _summaries(syntax):
-            if self._reads(summary) and np.shape(self._run(summary)) != self._shape(summary):
+            if self.reads(summary) and np.shape(self._run(summary)) != self._shape(summary):
                 self._refuse(summary)
         value = self._run(syntax)
         if isinstance(value, pd.Series | pd.Index):
@@ -277,11 +370,8 @@ class Translator:
 
     def _run(self, syntax: ast.expr) -> Any:
         """Run as Python, with the rows on which none of the columns that it reads is missing."""
-        from formulaic.transforms import TRANSFORMS
-
-        reads = self._reads(syntax)
+        reads = self.reads(syntax)
         rows = self.table.select(~self.table.incomplete(reads))
-        names = {**_UFUNCS, **TRANSFORMS, "exp10": FUNCTIONS["exp10"].apply, "inf": np.inf}
         # As an index, so that a slice is an expression too.
         code = ast.parse("_[...]", mode="eval")
         code.body.slice = syntax  # type: ignore[attr-defined]
@@ -289,7 +379,7 @@ class Translator:
             columns = {self.expression.alias(c): pd.Series(rows[c].to_pandas()) for c in reads}
             try:
                 compiled = compile(ast.fix_missing_locations(code), "<formula>", "eval")
-                return eval(compiled, {**names, **columns, "_": np.s_})
+                return eval(compiled, {**namespace(), **columns, "_": np.s_})
             except Exception as error:
                 raise ValueError(self.expression.restore(str(error))) from error
 
@@ -332,13 +422,6 @@ def _without_selection(syntax: ast.expr) -> ast.expr:
         case ast.Subscript(subject) | ast.Call(ast.Attribute(subject, "dropna")):
             return _without_selection(subject)
     return syntax
-
-
-def _is_single(node: Node) -> bool:
-    """Whether it has one value on each row. An array would be matched with rows by position."""
-    if isinstance(node, Constant):
-        return not pd.api.types.is_list_like(node.value)
-    return not (isinstance(node, Application) and node.function == "list")
 
 
 def _is_short(node: Node) -> bool:

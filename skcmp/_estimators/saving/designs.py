@@ -4,7 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from skcmp._data.computation import Among, Application, Constant, Labels, Numbers, Rank
+from skcmp._data.computation import (
+    Among,
+    Application,
+    Constant,
+    Labels,
+    Node,
+    Numbers,
+    Rank,
+    Unlisted,
+)
 from skcmp._data.condition import Condition
 from skcmp._data.design import Design, Term
 from skcmp._data.expression import Expression
@@ -32,7 +41,16 @@ def _read_function(stored: Any) -> str:
     return str(stored)
 
 
-_NODE = Codec(lambda node: _NODES.write(node), lambda stored: _NODES.read(stored))
+def _write_node(node: Node) -> Any:
+    if isinstance(node, Unlisted):
+        raise ValueError(
+            f"{node.text!r} is run as Python, and a file holds nothing that runs: it would have to "
+            "be a column of the data, or be made of the documented functions"
+        )
+    return _NODES.write(node)
+
+
+_NODE = Codec(_write_node, lambda stored: _NODES.read(stored))
 _NODES: Codec = one_of(
     {
         "constant": (Constant, record(Constant, value=VALUE)),
