@@ -21,6 +21,7 @@ PANDAS_LOCK = threading.RLock()
 
 LIMITS = {
     "equations": 100,
+    "equations with common factors": 300,
     "levels of one outcome": 100,
     "parameters": 3_000,
     "parameters in a pairwise fit": 7_500,

@@ -46,6 +46,7 @@ class Options:
     level_weights: Any = None
     correlation_alpha: float = 0.0
     method: str = "ml"
+    n_factors: int = 1
     small_sample: bool = False
     replicate_scale: Any = None
 
@@ -58,7 +59,13 @@ class Options:
             given["random_state"] = int(random_generator(state).integers(2**32))
         if "method" in given:
             check_choice("method", given["method"], estimator._methods)
-        return cls(**given)
+        options = cls(**given)
+        if options.has_factors and "n_factors" not in given:
+            raise ValueError(
+                f"covariance='factor' is not built for {type(estimator).__name__}. Write the "
+                "system in GeneralCMP."
+            )
+        return options
 
     def __post_init__(self) -> None:
         check_choice("integration", self.integration, ("auto", "ghk"))
@@ -79,6 +86,9 @@ class Options:
         _check_count("max_iter", self.max_iter, 0)
         if not isinstance(self.verbose, bool):
             _check_count("verbose", self.verbose, 0)
+        _check_count("n_factors", self.n_factors, 1)
+        if self.n_factors != 1 and not self.has_factors:
+            raise ValueError("n_factors does not apply: it needs covariance='factor'.")
         self._check_numbers()
         self._check_containers()
 
@@ -106,6 +116,17 @@ class Options:
     @property
     def pairwise(self) -> bool:
         return self.method == "pairwise"
+
+    @property
+    def has_factors(self) -> bool:
+        given = self.covariance
+        keywords = given.values() if isinstance(given, Mapping) else [given]
+        return any(isinstance(keyword, str) and keyword == "factor" for keyword in keywords)
+
+    @property
+    def equation_limit(self) -> str:
+        """The name of the stated limit on the number of equations."""
+        return "equations with common factors" if self.has_factors else "equations"
 
     @property
     def auto_draws(self) -> bool:

@@ -58,13 +58,13 @@ SHARED_OPTIONS = (
     "missing handle_unknown n_jobs engine verbose"
 )
 PARTICULAR_OPTIONS = {
-    "MultivariateProbit": "features fit_intercept method",
+    "MultivariateProbit": "features fit_intercept method n_factors",
     "HeckmanSelection": "outcome_features selection_features outcome method correction weighting "
     "unselected_value fit_intercept",
     "IVTobit": "endogenous instruments left right method features fit_intercept",
     "ExtendedProbit": "features endogenous treatment selection interact pocorrelation "
     "random_effects fit_intercept",
-    "GeneralCMP": "equations quadrature_points re_draws level_weights target method",
+    "GeneralCMP": "equations quadrature_points re_draws level_weights target method n_factors",
 }
 
 

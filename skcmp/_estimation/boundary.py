@@ -26,8 +26,6 @@ _OUTSIDE = 1e-4
 _BEND_TOLERANCE, _MOST_BENDS = 1e-3, 6
 #: A repair aims this far past the margin that is wanted, since it restores the diagonal after.
 _OVERSHOOT = 1.2
-#: A repaired correlation stays this far inside -1 and 1, where its atanh is finite.
-_LARGEST_CORRELATION = 0.9999
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,11 +149,7 @@ class Boundary:
         """One step toward correlations that have no margin below `least`."""
         natural, working = self.layout.natural(working), working.copy()
         for structure in self.structures:
-            if low := list(structure.margins(natural, least)):
-                matrix = structure.correlation(natural)
-                for _, values, vectors in low:
-                    matrix += (vectors * (_OVERSHOOT * least - values)) @ vectors.T
-                limit = _LARGEST_CORRELATION
-                correlations = np.clip(matrix[tuple(structure.pairs)], -limit, limit)
-                working[structure.correlation_positions] = structure.start(correlations)
+            if next(structure.margins(natural, least), None) is not None:
+                moved = structure.moved_in(natural, _OVERSHOOT * least)
+                working[structure.correlation_positions] = moved
         return working

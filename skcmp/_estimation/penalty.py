@@ -65,17 +65,9 @@ class Penalty:
         return positions, -self.correlation_alpha * hessian
 
     def _log_determinant(self, working: Floats) -> tuple[float, Floats]:
-        """Its derivative by the correlation of a pair is twice that entry of the inverse."""
-        errors = self.errors
+        errors, gradient = self.errors, np.zeros(len(working))
         values = errors.from_working(working[errors.positions])[1]
-        correlation = errors.assemble(errors.correlations(values))
-        total, inverse = 0.0, np.zeros_like(correlation)
-        for part in (np.ix_(block, block) for block in errors.blocks):
-            total += 2 * np.log(np.linalg.cholesky(correlation[part]).diagonal()).sum()
-            inverse[part] += np.linalg.inv(correlation[part])
-        by_pair, gradient = 2 * inverse[tuple(errors.pairs)], np.zeros(len(working))
-        by_value = errors.pull_back_to_working(values, by_pair[:, None])
-        gradient[errors.correlation_positions] = by_value[:, 0]
+        total, gradient[errors.correlation_positions] = errors.log_determinant(values)
         return total, gradient
 
 

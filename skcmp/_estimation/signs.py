@@ -1,4 +1,4 @@
-"""The sign of a Latent variable, which the likelihood cannot tell."""
+"""The sign of a Latent variable or of a factor, which the likelihood cannot tell."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from skcmp._model.system import System
 
 
 def oriented(problem: Problem, working: Floats) -> Floats | None:
-    """The same model with each Latent variable's first loading positive, where the constraints
-    allow that; None if nothing changes."""
+    """The same model with each Latent variable's and factor's first loading positive, where the
+    constraints allow that; None if nothing changes."""
     system, space, changed = problem.system, problem.objective.parameters.space, None
     for j, predictor in enumerate(system.predictors):
         if system.specifications[predictor.owner].outcomes:
@@ -19,6 +19,11 @@ def oriented(problem: Problem, working: Floats) -> Floats | None:
         flipped[loadings + others] *= -1
         symmetric = problem.sample.predictors[j].offset is None and space.contains(flipped)
         if flipped[loadings[0]] > 0 and symmetric:
+            working = changed = flipped
+    for positions in system.errors.reflections():
+        flipped = working.copy()
+        flipped[positions] *= -1
+        if flipped[positions[0]] > 0 and space.contains(flipped):
             working = changed = flipped
     return changed
 

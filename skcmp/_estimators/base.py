@@ -254,7 +254,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             missing,
             options.covariance,
             options.handle_unknown,
-            options.pairwise,
+            options,
         )
         inputs = Inputs(
             columns=features.names,
@@ -309,7 +309,8 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             return y.names
         names = [_free_name(name, features) for name in y.names]
         trial = replace(unnamed, outcomes=self._outcome_columns(features, renamed(y, names)))
-        specifications = specify(self._equations(trial), trial.table)
+        limit = Options.of(self).equation_limit
+        specifications = specify(self._equations(trial), trial.table, limit=limit)
         read = {column for specification in specifications for column in specification.regressors}
         return names if taken & read else y.names
 

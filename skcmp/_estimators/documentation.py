@@ -30,8 +30,8 @@ constraints : list of str, optional
     Linear equalities among coefficients, by their names in ``params_``. A sigma or rho can be
     fixed, or tied to its like: ``["a.x = b.x", "rho.a.b = -0.5"]``.
 covariance : str or dict, default="unstructured"
-    Across equations: "unstructured", "exchangeable" or "independent". A dict gives one by grouping
-    column, with "residual" for the rows.
+    Across equations: "unstructured", "exchangeable", "independent" or, where there is `n_factors`,
+    "factor". A dict gives one by grouping column, with "residual" for the rows.
 alpha : float, default=0.0
     A ridge penalty on the standardised slopes.
 correlation_alpha : float, default=0.0

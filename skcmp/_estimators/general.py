@@ -61,6 +61,10 @@ class GeneralCMP(Estimator):
     method : {"ml", "pairwise"}, default="ml"
         "pairwise" maximises the sum, over pairs of equations, of their joint log likelihood. It
         needs no simulation, and suits up to 100 outcomes. Standard errors are the sandwich.
+    n_factors : int, default=1
+        With ``covariance="factor"``, the errors' correlation matrix is L L' plus a diagonal, for
+        loadings L on this many factors. That suits up to 300 outcomes. L is reported as lower
+        triangular, with a positive diagonal.
     {parameters}
 
     Attributes
@@ -91,6 +95,7 @@ class GeneralCMP(Estimator):
         *,
         target: str | None = None,
         method: str = "ml",
+        n_factors: int = 1,
         n_draws: int | str = "auto",
         integration: str = "auto",
         sequence: str = "sobol",

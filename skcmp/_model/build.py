@@ -19,6 +19,7 @@ from skcmp._model.sample import OutcomeData, Sample
 from skcmp._model.specification import specify
 from skcmp._model.system import Component, RandomLevel, System
 from skcmp._model.weights import Weights
+from skcmp._options import Options
 from skcmp._parameters.layout import Layout
 from skcmp.equations._equation import Equation
 
@@ -35,17 +36,19 @@ def learn_system(
     missing: str,
     covariance: Any,
     handle_unknown: str = "error",
-    pairwise: bool = False,
+    options: Options | None = None,
 ) -> tuple[System, Sample]:
-    graph = Dependence(specify(equations, table, handle_unknown == "ignore"))
+    """`options` are an estimator's, for what its method and its covariance structure allow."""
+    limit = options.equation_limit if options else "equations"
+    graph = Dependence(specify(equations, table, handle_unknown == "ignore", limit=limit))
     present, dropped = select_rows(graph, table, weights.active(table), missing)
-    layout = empty_layout(pairwise)
-    components, predictors = learn_components(graph, table, present, layout)
+    layout = empty_layout(options is not None and options.pairwise)
+    components, predictors = learn_components(graph, table, present, layout, limit)
     sample = Sample(components, predictors, table, present, weights, dropped)
     _check_variation(components, sample)
     needed = np.array([data.rows.mask for data in sample.predictors])
     builder = CovarianceBuilder(components, predictors, table, needed, layout)
-    errors, first_error, levels = builder.build(covariance)
+    errors, first_error, levels = builder.build(covariance, options)
     if weights.levels and not levels:
         raise ValueError("level_weights does not apply: no equation has random effects.")
     for column in weights.levels:

@@ -48,7 +48,7 @@ def needed_rows(dimension: Dimension, table: Table, present: Mask, referenced: M
 
 
 def learn_components(
-    graph: Dependence, table: Table, present: Mask, layout: Layout
+    graph: Dependence, table: Table, present: Mask, layout: Layout, limit: str
 ) -> tuple[list[Component], list[LinearPredictor]]:
     """Each equation and each latent variable. Their parameters are added to `layout`."""
     specifications, referenced = graph.specifications, referenced_rows(graph, present)
@@ -57,7 +57,7 @@ def learn_components(
         for k, specification in enumerate(specifications)
     ]
     names = [dimension.name for family in families for dimension in family.dimensions]
-    check_limit("equations", len(names), "Each alternative of a choice counts as one.")
+    check_limit(limit, len(names), "Each alternative of a choice counts as one.")
     learned = []
     for k, (specification, family) in enumerate(zip(specifications, families, strict=True)):
         designs = []

@@ -6,6 +6,7 @@ The answers go to a `CovarianceStructure`, which decides what the parameters are
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from skcmp._data.table import Table
 from skcmp._model.nesting import order_levels
 from skcmp._model.patterns import split_by_pattern
 from skcmp._model.system import Component, Effect, LinearPredictor, RandomLevel
+from skcmp._options import Options
 from skcmp._parameters.covariance import CovarianceStructure, Members
 from skcmp._parameters.layout import Layout
 from skcmp._parameters.structures import structures
@@ -45,12 +47,14 @@ class CovarianceBuilder:
         self.dimensions = [d for component in components for d in component.family.dimensions]
         self._restrictable: set[str] = set()
 
-    def build(self, option: Any) -> tuple[CovarianceStructure, Integers, tuple[RandomLevel, ...]]:
+    def build(
+        self, option: Any, options: Options | None
+    ) -> tuple[CovarianceStructure, Integers, tuple[RandomLevel, ...]]:
         """The errors' covariance, each latent variable's first error, and the random levels."""
         columns = self._hierarchy()
         keywords = _keywords_by_level(option, [RESIDUAL, *columns])
-        members, first_error = self._errors()
-        errors = self._declare(keywords[RESIDUAL], members)
+        members, first_error = self._errors(structures()[keywords[RESIDUAL]].needs_meetings)
+        errors = self._declare(keywords[RESIDUAL], replace(members, options=options))
         self._check_variants(errors, members.equation)
         levels = tuple(self._level(column, keywords[column]) for column in columns)
         self._check_random_covariances(levels)
@@ -72,13 +76,14 @@ class CovarianceBuilder:
                 "For the alternatives of one choice, use iia or random_covariance."
             )
 
-    def _errors(self) -> tuple[Members, Integers]:
+    def _errors(self, needs_meetings: bool) -> tuple[Members, Integers]:
         """One error for each variant of each latent variable, and each variable's first."""
         variants = [self._variant_names(predictor) for predictor in self.predictors]
         names = [name for group in variants for name in group]
         dimension = np.repeat(np.arange(len(variants)), [len(group) for group in variants])
         first_error = np.searchsorted(dimension, np.arange(len(variants)))
-        blocks = self._meetings(first_error, len(names))
+        everything = [np.arange(len(names))]
+        blocks = self._meetings(first_error, len(names)) if needs_meetings else everything
         meet = np.zeros((len(names), len(names)), dtype=bool)
         for block in blocks:
             meet[np.ix_(block, block)] = True

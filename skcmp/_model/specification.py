@@ -73,12 +73,13 @@ def specify(
     table: Table,
     ignore_unknown: bool = False,
     resolved: Sequence[Resolved] | None = None,
+    limit: str = "equations",
 ) -> list[Specification]:
     """Parse the equations against the data's columns, and check that they fit together.
 
     A saved fit gives what was `resolved` from its rows; `table` then needs only the names.
     """
-    check_limit("equations", len(equations), "Fit smaller systems.")
+    check_limit(limit, len(equations), "Fit smaller systems; covariance='factor' allows the most.")
     names = [equation._name for equation in equations]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise ValueError(

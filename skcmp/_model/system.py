@@ -193,8 +193,8 @@ class System:
         return [self.errors, *(level.covariance for level in self.levels)]
 
     @property
-    def ties(self) -> tuple[tuple[int, int], ...]:
-        """The pairs of parameters that an exchangeable structure makes equal."""
+    def ties(self) -> tuple[tuple[int, ...], ...]:
+        """The pairs of parameters that a structure makes equal, and single ones that are zero."""
         return tuple(tie for covariance in self.covariances for tie in covariance.ties)
 
     @property

@@ -119,9 +119,9 @@ def _combine(left: Floats, operator: ast.operator, right: Floats) -> Floats:
 
 
 def working_equalities(
-    constraints: Any, layout: Layout, ties: Sequence[tuple[int, int]]
+    constraints: Any, layout: Layout, ties: Sequence[tuple[int, ...]]
 ) -> Equalities:
-    """The user's constraints and an exchangeable structure's ties, on the working scale."""
+    """The user's constraints and a covariance structure's ties, on the working scale."""
     matrix, values, texts = parse_equalities(constraints, layout.spellings, layout.names)
     positive, correlations = layout.of_kind(*POSITIVE), layout.of_kind(*CORRELATIONS)
     for row, text in enumerate(texts):
@@ -138,9 +138,9 @@ def working_equalities(
             )
         matrix[row, used], values[row] = change
     tied = np.zeros((len(ties), len(layout)))
-    for row, pair in enumerate(ties):
-        tied[row, pair] = 1.0, -1.0
-    texts += ["covariance='exchangeable'"] * len(ties)
+    for row, tie in enumerate(ties):
+        tied[row, tie] = (1.0, -1.0)[: len(tie)]
+        texts.append("covariance='exchangeable'" if tie[1:] else f"{layout.names[tie[0]]} = 0")
     return Equalities(np.vstack([matrix, tied]), np.append(values, np.zeros(len(ties))), texts)
 
 

@@ -21,6 +21,9 @@ from skcmp._parameters.correlations import complete
 from skcmp._parameters.layout import Layout
 from skcmp._parameters.patches import Patch
 
+#: A repaired correlation stays this far inside -1 and 1, where its atanh is finite.
+_LARGEST_CORRELATION = 0.9999
+
 
 class Values(Protocol):
     """Natural parameter values by position: an array, or something that records what is read."""
@@ -100,7 +103,7 @@ class CovarianceStructure(ABC):
     blocks : the largest sets that do meet; each must be positive definite.
     pairs : (2, p), the entries above the diagonal of R that depend on parameters. The rest are 0.
     positions : those of its parameters in the layout: the free sds, and then the subclass's.
-    ties : pairs of positions whose parameters are equal.
+    ties : pairs of positions whose parameters are equal; a position alone is held at zero.
     """
 
     names: Sequence[str]
@@ -109,10 +112,12 @@ class CovarianceStructure(ABC):
     blocks: Sequence[Integers]
     pairs: Integers
     positions: Integers
-    ties: tuple[tuple[int, int], ...] = ()
+    ties: tuple[tuple[int, ...], ...] = ()
 
     #: The value of ``covariance=`` that asks for this structure.
     keyword: ClassVar[str]
+    #: Whether it matters which errors meet on a row. If not, all are taken to.
+    needs_meetings: ClassVar[bool] = True
 
     # What a structure supplies. `values` are the natural values of its own q parameters.
 
@@ -155,6 +160,24 @@ class CovarianceStructure(ABC):
         """The position of the parameter that is these two variables' correlation, if one is."""
         return None
 
+    def log_determinant(self, values: Floats) -> tuple[float, Floats]:
+        """The sum over the blocks of log det R, and its derivatives by the working values.
+
+        That by the correlation of a pair is twice that entry of the inverse.
+        """
+        correlation = self.assemble(self.correlations(values))
+        total, inverse = 0.0, np.zeros_like(correlation)
+        for part in (np.ix_(block, block) for block in self.blocks):
+            total += 2 * np.log(np.linalg.cholesky(correlation[part]).diagonal()).sum()
+            inverse[part] += np.linalg.inv(correlation[part])
+        by_pair = 2 * inverse[tuple(self.pairs)]
+        return total, self.pull_back_to_working(values, by_pair[:, None])[:, 0]
+
+    def reflections(self) -> list[Integers]:
+        """Sets of positions whose signs can turn together without changing R. The first of each
+        is reported as positive."""
+        return []
+
     def patches(self, natural: Values, floor: float) -> list[Patch]:
         """Coordinates for all of the subclass's parameters in which R is valid by construction,
         with no margin below `floor`. Where there are none, a barrier keeps R valid."""
@@ -178,6 +201,14 @@ class CovarianceStructure(ABC):
         """The margins' derivatives by the subclass's working values, (q, margins)."""
         first, second = margins.vectors[self.pairs]
         return self.pull_back_to_working(natural[self.correlation_positions], 2 * first * second)
+
+    def moved_in(self, natural: Values, least: float) -> Floats:
+        """The subclass's working values after one step toward having no margin below `least`."""
+        matrix = self.correlation(natural)
+        for _, values, vectors in self.margins(natural, least):
+            matrix += (vectors * (least - values)) @ vectors.T
+        limit = _LARGEST_CORRELATION
+        return self.start(np.clip(matrix[tuple(self.pairs)], -limit, limit))
 
     def held_by_boundary(self, members: Mask) -> Integers:
         """The parameters that have no ordinary standard error once these variables' margin is 0."""

@@ -10,7 +10,7 @@ from skcmp._parameters.layout import Layout
 from skcmp._parameters.structures import structures
 from support.derivatives import hessian, jacobian
 
-BUILT_IN = ["unstructured", "exchangeable", "independent"]
+BUILT_IN = ["unstructured", "exchangeable", "independent", "factor"]
 FLOOR = 1e-3
 
 
@@ -109,6 +109,20 @@ def test_the_margins_slopes_are_their_derivatives(case):
     found = structure.margin_slopes(layout.natural(working), margins(working))
     expected = jacobian(lambda near: margins(near).values, working)
     np.testing.assert_allclose(found.T, expected[:, structure.correlation_positions], atol=1e-7)
+
+
+def test_the_log_determinant_and_its_slopes(case):
+    structure, layout, working = case
+
+    def direct(near):
+        return np.linalg.slogdet(structure.correlation(layout.natural(near)))[1]
+
+    value, slopes = structure.log_determinant(
+        structure.from_working(working[structure.positions])[1]
+    )
+    assert value == pytest.approx(direct(working))
+    expected = jacobian(direct, working)[structure.correlation_positions]
+    np.testing.assert_allclose(slopes, expected, atol=1e-7)
 
 
 def test_the_margin_of_equal_correlations_has_its_closed_form():

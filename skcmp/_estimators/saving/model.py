@@ -137,12 +137,13 @@ def read_system(stored: dict[str, Any], options: Options) -> System:
         Table.of_names(listed(TEXT).read(stored["columns"])),
         options.handle_unknown == "ignore",
         resolved,
+        options.equation_limit,
     )
     layout = empty_layout(options.pairwise)
     learned = list(map(_read_learned, items, specifications))
     components, predictors = assemble_components(Dependence(specifications), learned, layout)
     builder = _SavedCovariances(components, predictors, layout, stored)
-    errors, first_error, levels = builder.build(options.covariance)
+    errors, first_error, levels = builder.build(options.covariance, options)
     return System(
         components=tuple(components),
         predictors=tuple(predictors),
