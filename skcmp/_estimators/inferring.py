@@ -183,6 +183,8 @@ class Estimator(DiagnosingEstimator):
 
         For a linear equation that is the outcome less its index, and for a selection equation the
         inverse Mills ratio. The error includes random effects and those of ``latent()`` terms.
+        For an outcome that is not normal it is the standard normal error, with any random effects
+        integrated out.
 
         Parameters
         ----------

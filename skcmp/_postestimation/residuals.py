@@ -30,6 +30,11 @@ from skcmp._prediction.step_equation import StepEquation
 class _LatentIntegrand(Integrand):
     """The latent variable itself, which under a copula is the normal error and not the index."""
 
+    @property
+    def needs_effects(self) -> bool:
+        """The error's bounds depend on the random effects, so they are integrated out."""
+        return True
+
     def measured(self, region: Region, equation: StepEquation) -> Iterator[Region]:
         dimension = int(equation.component.dimensions[self.alternative])
         yield replace(region, value=LatentMean(dimension, equation.scenario))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcmp._common import Floats, Mask, check_limit, listing
+from skcmp._common import Floats, Mask, check_limit
 from skcmp._prediction import quadrature
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Event, Restriction
@@ -55,11 +55,7 @@ class Expansion:
             differing = unsettled & values.approximate & (error > quadrature.SETTLED)
             unsettled = distribution.planned((self._key, n_nodes), differing.copy)
         if (error[unsettled] > quadrature.UNUSABLE).any():
-            raise ValueError(
-                f"The outcome {listing(coarsest.names)} cannot be integrated out accurately: the "
-                "prediction jumps, or changes too sharply, with it. If it is a regressor, add it "
-                "to X."
-            )
+            raise coarsest.inaccuracy()
         return total
 
     @property
@@ -120,7 +116,7 @@ class Expansion:
             # A mean that may cancel to 0 is measured against the error's standard deviation.
             component = self.distribution.system.components[self.integrand.variable.members[0]]
             unit = self.distribution.tape.error_sd(int(component.dimensions[-1]))
-            unit = 0.0 if component.family.least >= 0 else unit
+            unit = 0.0 if self.integrand.observed and component.family.least >= 0 else unit
             return np.fmax(error, np.abs(first.mean - second.mean) / (np.abs(second.mean) + unit))
 
 

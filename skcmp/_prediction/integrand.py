@@ -32,6 +32,11 @@ class Integrand(NamedTuple):
     within: bool = False
     alternative: int = 0
 
+    @property
+    def needs_effects(self) -> bool:
+        """Whether a copula's random effects bear on it; a linear predictor has them at 0."""
+        return self.observed
+
     def needs_values(self, equation: StepEquation) -> bool:
         """Whether the mean is a sum over the outcome's values, and not the latent variable's."""
         return self.observed and is_function_of_latent(equation.family)

@@ -62,8 +62,7 @@ class Splitter:
                 return
         for rows, k in applicability.split_by_regime(distribution, region, step):
             equation = StepEquation(distribution, k, step.scenario)
-            # The mean of a linear predictor is that with its random effects at 0.
-            needs_effects = self.integrand is None or self.integrand.observed
+            needs_effects = self.integrand is None or self.integrand.needs_effects
             for part in self.values.by_effects(rows, equation) if needs_effects else [rows]:
                 yield from self._split_equation(part, equation)
 

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from skcmp._common import Floats, Mask
+from skcmp._common import Floats, Mask, listing
 from skcmp._prediction import quadrature
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Restriction
@@ -26,13 +26,15 @@ class ValueSplitter:
     Attributes
     ----------
     approximate : the rows of `X` that took quadrature.
-    names : the equations that did.
+    names : the equations whose outcomes did.
+    with_effects : the equations whose random effects did.
     """
 
     def __init__(self, distribution: LatentDistribution, n_nodes: int, key: Hashable) -> None:
         self.distribution, self.n_nodes = distribution, n_nodes
         self.approximate = np.zeros(distribution.n_rows, dtype=bool)
         self.names: dict[str, None] = {}
+        self.with_effects: dict[str, None] = {}
         self._key, self._n_sums = key, 0
 
     def by_value(
@@ -154,7 +156,8 @@ class ValueSplitter:
             return
         effects = Coordinates.of_dimension(equation.dimension, equation.scenario, on_effects=True)
         for part, mean, sd in conditional_normal(self.distribution, region, effects):
-            self._note(part, equation)
+            self.approximate[part.positions] = True
+            self.with_effects[equation.component.name] = None
             # A random slope has no effect where its regressor is 0.
             if len(unmoved := part.select(sd == 0)):
                 yield unmoved
@@ -165,6 +168,20 @@ class ValueSplitter:
                 at_nodes = equation.between(nodes.values, nodes.values, exact=True)
                 spread = part.take(nodes.rows).weigh(np.log(nodes.weights))
                 yield spread.constrain(at_nodes._replace(on_effects=True))
+
+    def inaccuracy(self) -> ValueError:
+        """The error for when even the finest rules disagree."""
+        if self.names:
+            return ValueError(
+                f"The outcome {listing(self.names)} cannot be integrated out accurately: the "
+                "prediction jumps, or changes too sharply, with it. If it is a regressor, add it "
+                "to X."
+            )
+        return ValueError(
+            f"The random effects of {listing(self.with_effects)} cannot be integrated out "
+            "accurately: they vary far more than the outcome does within a group, as with counts "
+            "in the hundreds. Ask for its mean, or model its logarithm with Linear."
+        )
 
     def _note(self, region: Region, equation: StepEquation) -> None:
         self.approximate[region.positions] = True

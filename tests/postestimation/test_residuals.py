@@ -65,6 +65,29 @@ def test_a_count_has_its_normal_errors(data):
     np.testing.assert_allclose(model.residuals(data), truncnorm.mean(lower, upper), atol=1e-8)
 
 
+def test_a_counts_random_effect_is_integrated_out(data):
+    start = {"count.Intercept": 0.2, "count.x": 0.5, "sd.group.count.Intercept": 0.7}
+    data = data.assign(group=np.arange(N_ROWS) // 5)
+    equation = Poisson("count ~ x", random={"group": "1"})
+    model = GeneralCMP([equation], start=start, max_iter=0, cov_type=None).fit(data)
+    effect = np.linspace(-7, 7, 141)[:, None]
+    mean = np.exp(0.2 + 0.5 * data.x.to_numpy() + 0.7 * effect)
+    lower, upper = (poisson.cdf(data["count"] - k, mean) for k in (1, 0))
+    moment = norm.pdf(norm.ppf(lower)) - norm.pdf(norm.ppf(upper))
+    weights = norm.pdf(effect[:, 0])
+    expected = weights @ moment / (weights @ (upper - lower))
+    np.testing.assert_allclose(model.residuals(data), expected, atol=1e-5)
+
+
+def test_effects_too_sharp_to_integrate_are_named_as_the_cause(data):
+    start = {"count.Intercept": 10.0, "sd.group.count.Intercept": 1.0}
+    data = data[:10].assign(group=np.arange(10) // 2, count=np.repeat(9000 * np.arange(1, 6), 2))
+    equation = Poisson("count ~ 1", random={"group": "1"})
+    model = GeneralCMP([equation], start=start, max_iter=0, cov_type=None).fit(data)
+    with pytest.raises(ValueError, match="The random effects of 'count' cannot be integrated"):
+        model.residuals(data)
+
+
 def test_regimes_and_an_endogenous_regressor(data):
     regimes = [Linear("y ~ x", name=f"y{s}", where=f"s == {s}") for s in (0, 1)]
     model = GeneralCMP([Probit("s ~ z"), *regimes]).fit(data)

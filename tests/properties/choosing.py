@@ -72,10 +72,7 @@ class Chooser:
             return
         if target.outcome.has_intercept and self.draw.chance():
             yield q.Index(target)
-        has_error = target.outcome.has_likelihood and not (
-            target.outcome.is_copula and target.random
-        )
-        if has_error and self.draw.chance():
+        if target.outcome.has_likelihood and self.draw.chance():
             yield inference.Residuals(target)
         plain = [r.name for r in self.regressors if r.name in ("x", "z_w")]
         if target.latents and not self.fit.style.spellings:
