@@ -132,9 +132,10 @@ class _Diagnosis:
         owners = [component.name, *(self.system.predictors[j].name for j in component.dimensions)]
         slopes = diverging & self.layout.of_kind("slope")
         culprits = self._names(slopes if slopes.any() else diverging)
+        rows = "one row" if count == 1 else f"{count:,} rows"
         message = (
-            f"In equation {component.name!r}, the outcome is predicted perfectly on {count:,} "
-            f"rows by the columns of {listing(culprits)} (separation). {_SEPARATION_ADVICE}"
+            f"In equation {component.name!r}, the outcome is predicted perfectly on {rows} "
+            f"by the columns of {listing(culprits)} (separation). {_SEPARATION_ADVICE}"
         )
         flagged = self._explain(slopes | (np.isin(self.layout.owners, owners) & self.unexplained))
         return Finding(SeparationWarning, message, flagged, "separated")

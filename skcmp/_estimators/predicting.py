@@ -16,6 +16,7 @@ from skcmp._estimators.tabulating import TabulatedEstimator
 from skcmp._model.sample import Sample
 from skcmp._options import random_generator
 from skcmp._postestimation.delta import Delta
+from skcmp._postestimation.estimability import check_estimable
 from skcmp._prediction.distribution import LatentDistribution
 from skcmp._prediction.events import Variable, find_variable
 from skcmp._prediction.quantities import Quantity, event_probability, prediction
@@ -76,6 +77,14 @@ class PredictingEstimator(TabulatedEstimator):
     def _event_quantity(self, event: Any, given: Any, table: Table) -> Quantity:
         return event_probability(self._model.system, event, given, table.names)
 
+    def _evaluate(self, quantity: Quantity, table: Table) -> Floats:
+        """Shape (outcomes, rows)."""
+        distribution = LatentDistribution(self._model, table)
+        values = quantity(distribution)
+        if self._results is not None:  # A callback predicts before there are results.
+            announce(check_estimable(self._results.predictive, quantity, distribution, values))
+        return values
+
     def predict(
         self,
         X: Any,
@@ -132,11 +141,11 @@ class PredictingEstimator(TabulatedEstimator):
         self, variable: Variable, kind: str, given: Any, bounds: Any, table: Table
     ) -> list[np.ndarray]:
         quantity = self._quantity(variable, kind, given, bounds, table)
-        distribution = LatentDistribution(self._model, table)
         if kind == "linear_se":
+            distribution = LatentDistribution(self._model, table)
             delta = Delta(self._results.predictive, required=True)
             return list(delta.standard_errors(delta.linearise(quantity, distribution, None)))
-        values = quantity(distribution)
+        values = self._evaluate(quantity, table)
         if not quantity.classes or quantity.outcomes is None:
             return list(values)
         best = np.where(np.isnan(values).any(axis=0), -1, values.argmax(axis=0))
@@ -191,7 +200,7 @@ class PredictingEstimator(TabulatedEstimator):
                 f"Equation {variable.name!r} is not discrete. For the probability of a range, use "
                 f"predict_event_proba(X, {{{variable.name!r}: (lower, upper)}})."
             )
-        values = quantity(LatentDistribution(self._model, table))
+        values = self._evaluate(quantity, table)
         return (values if quantity.classes else np.vstack([1 - values, values])).T
 
     def predict_event_proba(self, X: Any, event: dict[str, Any], *, given: Any = ()) -> Floats:
@@ -212,7 +221,7 @@ class PredictingEstimator(TabulatedEstimator):
         ndarray of shape (n_rows,)
         """
         table = self._read_features(X)
-        return self._event_quantity(event, given, table)(LatentDistribution(self._model, table))[0]
+        return self._evaluate(self._event_quantity(event, given, table), table)[0]
 
     def _row_scores(self, sample: Sample) -> tuple[Floats, Mask]:
         """Each row's log likelihood, and whether it has a target."""
