@@ -37,6 +37,7 @@ nav:
       - ExtendedProbit: extended-probit.md
       - GeneralCMP: equations.md
       - non-normal.md
+      - many-outcomes.md
       - multilevel.md
       - two-step.md
   - Using a model:
