@@ -12,6 +12,7 @@ import numpy as np
 from skcmp._common import is_number, listing, nearest
 from skcmp._data.levels import match_level
 from skcmp._model.system import System
+from skcmp._reporting.findings import Finding, announce
 from skcmp.equations._family import Family, Limit, Support
 
 _COLLECTIONS = (list, set, frozenset, range, np.ndarray)
@@ -118,7 +119,23 @@ def parse_event(system: System, event: Any, option: str) -> Event:
         parsed = combine(
             parsed, {variable: _restriction(system, variable, value, bool(latent), option)}
         )
+    for variable, restriction in parsed.items():
+        if restriction.ranks:
+            _warn_unless_top_places(system.components[variable.members[0]].family, restriction)
     return parsed
+
+
+def _warn_unless_top_places(family: Family, restriction: Restriction) -> None:
+    """Alternatives that an event leaves out rank below the rest, whatever ranks it gives those."""
+    ranks, size = dict(restriction.ranks), len(family.columns)
+    places = [rank if family.reverse else size + 1 - rank for rank in ranks.values()]
+    if len(ranks) < size and sorted(places) != list(range(1, len(ranks) + 1)):
+        message = (
+            f"The event ranks only {listing(ranks)}. The other alternatives then rank below, so "
+            "these ranks are not read as places. For a place, rank every alternative, and add up "
+            "the probabilities of the orders that you mean."
+        )
+        announce([Finding(UserWarning, message)])
 
 
 def check_range(bounds: Any, option: str) -> tuple[Limit, Limit]:

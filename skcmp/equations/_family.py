@@ -138,6 +138,8 @@ class Family(ABC):
     #: Whether the outcome is the best of its dimensions; or a ranking of them, a column for each.
     is_choice = False
     is_ranking = False
+    #: Whether the smallest rank is the best.
+    reverse = False
     #: Whether the latent variable is the error alone, and the linear predictor moves the bounds.
     is_copula = False
     #: Whether moving the locations together with the linear predictor changes nothing.

@@ -75,25 +75,16 @@ def test_the_probability_of_a_ranking():
     model, data, X = travel(True)
     full = partial(model.predict_event_proba, event={"y_train": 3, "y_car": 2, "y_bus": 1})
     assert_is_conditional_mean(full, X, (data.y_train == 3) & (data.y_car == 2))
-    three = X.query("rail == 1").iloc[:9]
-    top = model.predict_event_proba(three, {"y_bus": 3})
-    np.testing.assert_allclose(top, model.predict_proba(three)[:, 1])
+    top = model.predict_event_proba(X.iloc[:9], {"y_bus": 3})
+    np.testing.assert_allclose(top, model.predict_proba(X.iloc[:9])[:, 1])
 
 
-@pytest.mark.parametrize(
-    "event", [{"y_bus": 1}, {"y_car": 2}, {"y_bus": 3}, {"y_bus": 1, "y_car": 2}]
-)
-def test_a_rank_is_a_place_among_the_alternatives_on_offer(event):
+def test_alternatives_left_out_rank_below_with_a_warning_if_the_ranks_say_otherwise():
     model, data, X = travel(True)
-    happened = (data[list(event)] == pd.Series(event)).all(axis=1)
-    assert_is_conditional_mean(partial(model.predict_event_proba, event=event), X, happened)
-
-
-@pytest.mark.parametrize("event", [{"y_bus": 4}, {"y_bus": 1.5}, {"y_bus": 2, "y_car": 2}])
-def test_a_rank_that_is_no_place_is_refused(event):
-    model, _, X = travel(True)
-    with pytest.raises(ValueError, match="different places from 1 to 3"):
-        model.predict_event_proba(X.iloc[:3], event)
+    chance = partial(model.predict_event_proba, event={"y_car": 2, "y_bus": 1})
+    happened = (data.y_car > data.y_bus) & ~(data.y_train > data.y_bus)
+    with pytest.warns(UserWarning, match="not read as places"):
+        assert_is_conditional_mean(chance, X, happened)
 
 
 @pytest.mark.parametrize("ranked", [False, True])
