@@ -15,8 +15,9 @@ from skcmp._likelihood.hessian import block_hessian, block_hessian_cost, count_i
 from skcmp._likelihood.memory import Memory
 from skcmp._likelihood.rows import evaluate_rows, planned
 
-#: With more derivatives than this for each row, they would take more memory than the rows do.
-_MOST_REMEMBERED_INPUTS = 64
+#: With more derivatives than this for each row, they would take more memory than the rows do. They
+#: are then remembered only for the sample's first rows, up to so many numbers (64 MB) for a pass.
+_MOST_REMEMBERED_INPUTS, _MOST_REMEMBERED_NUMBERS = 64, 2**23
 
 
 class Total(NamedTuple):
@@ -116,7 +117,12 @@ class RowChunk:
 
     def _is_worth_remembering(self, accuracy: Accuracy) -> bool:
         slow = any(block.n_boxed >= accuracy.rule.simulate_from for block in self.blocks)
-        return slow and max(map(count_inputs, self.blocks)) <= _MOST_REMEMBERED_INPUTS
+        return slow and all(map(_fits_in_memory, self.blocks))
+
+
+def _fits_in_memory(block: Block) -> bool:
+    count = count_inputs(block)
+    return count <= _MOST_REMEMBERED_INPUTS or count * block.rows.max() < _MOST_REMEMBERED_NUMBERS
 
 
 def _evaluate_block(

@@ -71,20 +71,26 @@ def chain_covariance(
         d G_ij = d index_i (A index)_j + (W S A')_ij
     """
     structure = errors.covariance
-    both, cov = d_cov + d_cov.swapaxes(0, 1), rows_last(state.cov)
     shared, count = gradient[len(inputs) :], len(structure.positions)
+
+    def product(i: int, matrix: Floats, j: int) -> Floats:
+        """(W matrix')_ij, without forming all of W."""
+        return ((d_cov[i] + d_cov[:, i]) * rows_last(matrix)[j]).sum(axis=0)
+
     for row, dimension in enumerate(structure.free_sds):
-        shared[row] = (both[dimension] * cov[dimension]).sum(axis=0)
+        shared[row] = product(dimension, state.cov, dimension)
     for place, dimensions in errors.scales:
-        gradient[place] = (both[dimensions] * cov[dimensions]).sum(axis=(0, 1))
+        gradient[place] = sum(product(i, state.cov, i) for i in dimensions)
     if len(state.values):
         first, second = structure.pairs
-        by_pair = both[first, second] * (state.sd[first] * state.sd[second])
+        by_pair = d_cov[first, second]
+        by_pair += d_cov[second, first]
+        by_pair *= state.sd[first] * state.sd[second]
         by_value = structure.pull_back_to_working(state.values, by_pair)
         shared[count - len(by_value) : count] = by_value
     if state.solve is not None:
         mean = state.solve @ inputs[: errors.size]
-        spread = rows_last(state.solve @ state.cov)
+        spread = state.solve @ state.cov
         terms = zip(errors.structural.targets, errors.structural.sources, strict=True)
         for row, (i, j) in enumerate(terms, count):
-            shared[row] = gradient[i] * mean[j] + (both[i] * spread[j]).sum(axis=0)
+            shared[row] = gradient[i] * mean[j] + product(i, spread, j)

@@ -21,7 +21,9 @@ from skcmp._model.system import System
 #: Rows in a chunk: enough to hide Python's overhead, few enough to share out and to stay in cache.
 _ROWS_BY_BOX_SIZE = (16_384, 16_384, 16_384, 2_048)
 #: Simulated chunks grow with the sample, once there are enough of them to share out.
-_SIMULATED_ROWS, _MOST_SIMULATED_CELLS, _ENOUGH_CHUNKS = 640, 16_384, 16
+#: A cell is one dimension of one row.
+_SIMULATED_ROWS, _ENOUGH_CHUNKS = 640, 16
+_FEWEST_SIMULATED_CELLS, _MOST_SIMULATED_CELLS = 5_120, 16_384
 #: Up to this many rows, a block is more often wanted whole than in parts.
 _ROWS_AT_A_GUESS = 2_048
 #: Rows in a chunk by the number of random effects, since each row is repeated at every node.
@@ -73,7 +75,7 @@ def _chunk_rows(block: Block, n_rows: int) -> int:
     if block.n_boxed < 4:
         return _ROWS_BY_BOX_SIZE[block.n_boxed]
     grown = min(-(-n_rows // _ENOUGH_CHUNKS), _MOST_SIMULATED_CELLS // block.n_boxed)
-    return max(grown, _SIMULATED_ROWS)
+    return max(grown, _SIMULATED_ROWS, _FEWEST_SIMULATED_CELLS // block.n_boxed)
 
 
 def _row_blocks(maker: BlockMaker, rows: Integers) -> Iterator[Block]:
