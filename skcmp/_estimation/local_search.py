@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from skcmp._common import Floats
 from skcmp._estimation.objective import Objective
 from skcmp._estimation.record import Record
 from skcmp._estimation.settings import SETTINGS
+from skcmp._optimise.arrow import model_of
 from skcmp._optimise.function import Curvature, Point
 from skcmp._optimise.trust_region import Search, Stop, maximise
 from skcmp._reporting.progress import Progress
@@ -129,7 +130,23 @@ class Searcher:
         objective = objective.in_the_chart_of(optimum.objective)
         point = objective.at(objective.parameters.locate(optimum.working))
         information = size * optimum.search.model.matrix
-        return self._run(objective, point, tol, None, optimum.lineage, information)
+        carried = self._run(objective, point, tol, None, optimum.lineage, information)
+        if carried is None or carried.search.n_iter:
+            return carried
+        return replace(carried, search=carried.search._replace(rate=optimum.search.rate))
+
+    def with_hessian_of(self, stage: str, optimum: LocalOptimum, rough: Objective) -> LocalOptimum:
+        """The same point, with a likeness's Hessian as its model if that is positive definite."""
+        self.record.begin(stage)
+        point = rough.at(optimum.point.u, "hessian")
+        model = model_of(point.information) if point.valid else None
+        if model is None or model.lowest is not None:
+            self.record.end(0, point.log_likelihood, "not positive definite")
+            return optimum
+        number = self.record.end(0, point.log_likelihood, "taken")
+        plain = optimum.point._replace(information=None, curvature=None)
+        search = optimum.search._replace(point=plain, model=model)
+        return LocalOptimum(optimum.objective, search, (*optimum.lineage, number))
 
     @staticmethod
     def _in_a_better_chart(
@@ -158,7 +175,7 @@ class Searcher:
             return None
         report = partial(self._report, objective) if steps is None else None
         max_iter = self.left if steps is None else min(steps, self.left)
-        trusted = _trusted_step(objective, point) if confirm else 0.0
+        trusted = trusted_step(objective, point) if confirm else 0.0
         search = maximise(objective, point, max_iter, tol, information, confirm, report, trusted)
         if self.stopped and not search.converged:
             search = search._replace(stop=Stop.CALLBACK)
@@ -174,7 +191,7 @@ class Searcher:
         return self.stopped
 
 
-def _trusted_step(objective: Objective, point: Point) -> float:
+def trusted_step(objective: Objective, point: Point) -> float:
     """How long a last step to leave unevaluated, where passes are dear and the surface smooth."""
     if not objective.likelihood.simulates_boxes(objective.accuracy):
         return 0.0

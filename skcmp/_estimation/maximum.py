@@ -12,7 +12,7 @@ from skcmp._common import Floats
 from skcmp._diagnostics.optimum import EndPoint, diagnose
 from skcmp._estimation.accuracy import SimulationError
 from skcmp._estimation.flatness import flat_and_inverse, inverse_across, is_suspect
-from skcmp._estimation.local_search import LocalOptimum, Searcher
+from skcmp._estimation.local_search import LocalOptimum, Searcher, trusted_step
 from skcmp._estimation.objective import Objective
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.settings import SETTINGS
@@ -75,7 +75,9 @@ def conclude(
     may_be_separated = (suspect or problem.options.tol > _LOOSE_TOL) and not problem.options.alpha
     findings = [*findings, *diagnose(_end_point(problem, optimum, flat), may_be_separated)]
     if optimum.settled and searcher.left > 0:
-        point = _after_last_step(objective, point, inverse)
+        # A search that left this step on trust has a better model than the outer product.
+        by_model = point.curvature == "outer" and trusted_step(objective, point) and not suspect
+        point = _after_last_step(objective, point, search.model.inverse if by_model else inverse)
     return Maximum(
         objective,
         point,

@@ -1,4 +1,4 @@
-"""Near the maximum, raising the quadrature points and the draws until more would change nothing."""
+"""Near the maximum: enough quadrature points and draws, and a curvature for the last steps."""
 
 from __future__ import annotations
 
@@ -7,13 +7,18 @@ from dataclasses import replace
 from sklearn.exceptions import ConvergenceWarning
 
 from skcmp._estimation.accuracy import QuadratureCheck, SimulationError, more_draws
-from skcmp._estimation.local_search import LocalOptimum, Searcher
+from skcmp._estimation.local_search import LocalOptimum, Searcher, trusted_step
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.settings import SETTINGS
+from skcmp._optimise.function import Curvature
 from skcmp._reporting.findings import Finding
 
 #: Quadrature that misses its target by this factor, a tenth of a standard error, gets a warning.
 _UNSETTLED = 10
+#: Summed over the rows, a Hessian with these draws is good to a percent or two, enough for a guide.
+_GUIDE_DRAWS = 16
+#: Much of a Hessian's work is the same at any number of draws: as much as this many draws take.
+_OVERHEAD_DRAWS = 32
 
 
 def refine_quadrature(
@@ -73,3 +78,21 @@ def refine_draws(
         if carried is None:
             return optimum, error
         optimum = carried
+
+
+def refine_curvature(
+    searcher: Searcher, optimum: LocalOptimum, tol: float, confirm: Curvature
+) -> LocalOptimum:
+    """Take a Hessian with few draws as the search's model, if it saves more passes than it costs.
+
+    It only guides the steps. Near the boundary few draws make a poor guide.
+    """
+    objective = optimum.objective
+    smooth = trusted_step(objective, optimum.point) > 0 and not objective.likelihood.grouped
+    if not (smooth and searcher.left) or optimum.point.curvature == "hessian":
+        return optimum
+    share = (_GUIDE_DRAWS + _OVERHEAD_DRAWS) / (objective.accuracy.rule.n_draws + _OVERHEAD_DRAWS)
+    if share * objective.hessian_cost >= optimum.search.steps_saved_by_hessian(tol, confirm):
+        return optimum
+    rough = replace(objective, accuracy=objective.accuracy.with_rule(n_draws=_GUIDE_DRAWS))
+    return searcher.with_hessian_of("rough curvature", optimum, rough)

@@ -11,7 +11,7 @@ from skcmp._estimation.local_search import LocalOptimum, Searcher, require
 from skcmp._estimation.maximum import Maximum, conclude
 from skcmp._estimation.multistart import Multistart
 from skcmp._estimation.problem import Problem
-from skcmp._estimation.refinement import refine_draws, refine_quadrature
+from skcmp._estimation.refinement import refine_curvature, refine_draws, refine_quadrature
 from skcmp._estimation.settings import SETTINGS
 from skcmp._estimation.signs import oriented
 from skcmp._reporting.findings import Finding
@@ -50,6 +50,7 @@ def search(
 
     # 7. Converge, with the curvature that the covariance needs, or that a diagnosis does.
     confirm = "hessian" if needs_hessian else optimum.objective.usual_curvature
+    optimum = refine_curvature(searcher, optimum, options.tol, confirm)
     optimum = searcher.resume("converge", optimum, options.tol, confirm)
     if optimum.point.curvature != "hessian" and is_suspect(optimum.objective, optimum.point):
         optimum = searcher.resume("confirm", optimum, options.tol, "hessian")

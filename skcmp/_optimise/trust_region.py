@@ -38,6 +38,8 @@ _MOST_FAILURES = 5
 _FAST = 0.02
 #: A short step with a fresh Hessian, even one of few draws, cuts it to less than this share.
 _NEWTON_RATE = 1e-3
+#: Whatever one step did, BFGS updates near a maximum do this well on the whole.
+_SLOWEST_RATE = 0.2
 #: The fewest BFGS updates between two Hessians that are not cheap; about what one needs to pay off.
 _FEWEST_UPDATES = 8
 #: A step this short leaves the curvature as it was, to the digits that a standard error shows.
@@ -64,16 +66,29 @@ class Stop(StrEnum):
 
 
 class Search(NamedTuple):
-    """Where a search ended, with its last `model` of the function."""
+    """Where a search ended, with its last `model` of the function.
+
+    `rate` is the share of the decrement that its last step left, or None if it took none.
+    """
 
     point: Point
     model: Quadratic | Arrow
     n_iter: int
     stop: Stop
+    rate: float | None = None
 
     @property
     def converged(self) -> bool:
         return self.stop is Stop.CONVERGED
+
+    def steps_saved_by_hessian(self, tol: float, confirm: Curvature) -> float:
+        """How many fewer evaluations it would take to go on to `tol`, with a `trusted_step`, at
+        Newton's rate than at its own."""
+        left = np.log(max(self.model.decrement(self.point.gradient) / tol, 1.0))
+        rate = np.clip(self.rate or _FAST, _NEWTON_RATE, _SLOWEST_RATE)
+        last_rate = _NEWTON_RATE if confirm == "hessian" else rate
+        at_own_rate = (left + np.log(last_rate)) / -np.log(rate)
+        return float(at_own_rate - max(np.ceil(left / -np.log(_NEWTON_RATE)) - 1, 0))
 
 
 def maximise(
@@ -154,8 +169,13 @@ class _TrustRegion:
             self._confirm()
 
     def _confirm(self) -> None:
-        if self.confirm is not None and self.point.curvature not in (self.confirm, "hessian"):
-            self._take_curvature(self.confirm)
+        """An outer product only checks the model, which is the better guide to a last step."""
+        if self.confirm is None or self.point.curvature in (self.confirm, "hessian"):
+            return
+        model = self.model
+        self._take_curvature(self.confirm)
+        if self.trusted_step and self.confirm == "outer" and self.arrived:
+            self.model = model
 
     def leave_saddle(self) -> bool:
         """Where the gradient vanishes but the surface curves up, step along that direction."""
@@ -275,4 +295,4 @@ class _TrustRegion:
             stop = Stop.CONVERGED
         elif self.astray and stop is Stop.STALLED:
             stop = Stop.ASTRAY
-        return Search(self.point, self.model, n_iter, stop)
+        return Search(self.point, self.model, n_iter, stop, self.rate if n_iter else None)

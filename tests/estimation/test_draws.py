@@ -1,6 +1,7 @@
 """Simulation error is measured truly, and automatic draws make it negligible."""
 
 import pandas as pd
+import pytest
 
 from skcmp import MultivariateProbit
 from skcmp.datasets import make_multivariate_probit
@@ -37,3 +38,15 @@ def test_too_few_draws_get_a_line_in_the_summary():
     few, enough = (MultivariateProbit(n_draws=count).fit(X, y) for count in (2, 128))
     assert "Raise n_draws" in " ".join(str(few.summary()).split())
     assert "n_draws" not in str(enough.summary())
+
+
+@pytest.mark.parametrize("cov_type", ["opg", "oim"])
+def test_a_rough_curvature_only_guides_the_search(cov_type, monkeypatch):
+    X, y, _ = make_multivariate_probit(400, n_outcomes=4, n_features=1, random_state=0)
+    guided = MultivariateProbit(n_draws=512, cov_type=cov_type).fit(X, y)
+    monkeypatch.setattr("skcmp._estimation.refinement._GUIDE_DRAWS", 10**6)
+    tight = MultivariateProbit(n_draws=512, cov_type=cov_type, tol=1e-13).fit(X, y)
+    assert "rough curvature" in set(guided.optimization_.stages.stage)
+    assert "rough curvature" not in set(tight.optimization_.stages.stage)
+    assert ((guided.params_ - tight.params_) / tight.bse_).abs().max() < guided.tol**0.5
+    pd.testing.assert_series_equal(guided.bse_, tight.bse_, rtol=1e-3)

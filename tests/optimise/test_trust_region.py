@@ -92,10 +92,10 @@ def test_it_steps_back_from_where_the_function_is_undefined():
 
 
 def test_each_ending_is_named():
-    assert rosenbrock().maximise([-1.2, 1], max_iter=3)[2:] == (3, Stop.MAX_ITER)
-    assert rosenbrock().maximise([-1.2, 1], report=lambda *_: True)[2:] == (1, Stop.CALLBACK)
+    assert rosenbrock().maximise([-1.2, 1], max_iter=3)[2:4] == (3, Stop.MAX_ITER)
+    assert rosenbrock().maximise([-1.2, 1], report=lambda *_: True)[2:4] == (1, Stop.CALLBACK)
     wrong_way = Known(rosen, lambda u: -rosen_der(u), rosen_hess)
-    assert wrong_way.maximise([-1.2, 1])[2:] == (0, Stop.STALLED)
+    assert wrong_way.maximise([-1.2, 1])[2:4] == (0, Stop.STALLED)
 
 
 def test_a_gradient_that_leads_downhill_is_not_followed_far():
