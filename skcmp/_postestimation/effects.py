@@ -14,7 +14,7 @@ from skcmp._model.system import System
 from skcmp._postestimation.delta import Delta, Summand
 from skcmp._postestimation.differences import power_of_two
 from skcmp._postestimation.features import Feature, describe_number, usable_levels
-from skcmp._postestimation.linearised import Linearised
+from skcmp._postestimation.linearised import CANCELLED, Linearised
 from skcmp._postestimation.steps import choose_steps, moved, terms_reading
 from skcmp._prediction.causes import enters_plainly
 from skcmp._prediction.distribution import IndexKey, LatentDistribution
@@ -171,7 +171,22 @@ class Effects:
             result = self._relative_difference(above, below, factor)
             problem = f"The {self.effect} of {name!r} divides by a prediction that is 0"
             result = self._undefined(result, self._prediction == 0, problem)
+        if np.all(result.value[~np.isnan(result.value)] == 0):
+            self._warn_of_jumps(name, values)
         return self._undefined(result, steep[None], f"The slope by {name!r} is infinite")
+
+    def _warn_of_jumps(self, name: str, values: Floats) -> None:
+        """Say so if a column without any slope matters: if rows differ with each other's values."""
+        rows = np.flatnonzero(self._counted & np.isfinite(values))
+        swapped = values.copy()
+        swapped[rows] = np.roll(values[rows], 1)
+        other = self.quantity(self.distribution.with_columns(Column(name, swapped)))
+        if np.any(np.abs(other - self._prediction) > CANCELLED * np.abs(self._prediction)):
+            message = (
+                f"The slope by {name!r} is 0 because the prediction changes with it only in jumps. "
+                f"Compare its levels instead: margins(X, at={{{name!r}: [...]}}, effect='level')."
+            )
+            announce([Finding(UserWarning, message)])
 
     def _difference(
         self, above: LatentDistribution, below: LatentDistribution, factor: Floats | float

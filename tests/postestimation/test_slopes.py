@@ -1,5 +1,7 @@
 """Slopes by untidy columns, through any term, against derivatives written out."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,7 +111,8 @@ def test_a_scale_a_limit_and_an_exposure(data):
         "floor": np.mean(norm.sf(gap)),
         "kids": 0.0,
     }
-    table = model.margins(data, features=list(expected))
+    with pytest.warns(UserWarning, match="'kids' is 0"):
+        table = model.margins(data, features=list(expected))
     np.testing.assert_allclose(table.estimate, list(expected.values()), rtol=1e-4)
 
 
@@ -155,3 +158,16 @@ def test_the_filler_of_an_absent_alternative_plays_no_part(at):
     assert tables[0].notna().all(axis=None)
     for table in tables[1:]:
         pd.testing.assert_frame_equal(table, tables[0], rtol=1e-4)
+
+
+def test_a_column_that_has_only_jumps_is_reported():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"age": rng.integers(18, 70, 200), "x": rng.normal(size=200)})
+    data["y"] = data.age.between(25, 54) + data.x + rng.normal(size=200)
+    model = GeneralCMP([Linear("y ~ I(age.between(25, 54)) + x")]).fit(data)
+    with pytest.warns(UserWarning, match="'age' is 0 because .* only in jumps"):
+        assert model.margins(data).estimate["age"] == 0
+
+    kinked = GeneralCMP([Linear("y ~ np.maximum(age - 65, 0) + x")]).fit(data)
+    with warnings.catch_warnings(action="error"):
+        assert kinked.margins(data[data.age < 60]).estimate["age"] == 0
