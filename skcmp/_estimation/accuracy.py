@@ -41,7 +41,7 @@ def first_accuracy(system: System, likelihood: Likelihood, options: Options) -> 
         affordable = _power_of_two(_DRAW_BUDGET / max(work, 1)) // 2
         n_draws = min(max(affordable, _FEWEST_DRAWS), _MOST_FIRST_DRAWS)
     if likelihood.approximates_effects():
-        sizes, draws = system.effect_sizes, options.re_draws
+        sizes, draws = integrated_sizes(system, likelihood), options.re_draws
         nodes = count_nodes(options.quadrature_points, sizes)
         check_limit(
             "integration nodes for random effects",
@@ -49,6 +49,11 @@ def first_accuracy(system: System, likelihood: Likelihood, options: Options) -> 
             "Lower quadrature_points or re_draws.",
         )
     return Accuracy(options.rule(int(n_draws)), None, options.quadrature_points, options.re_draws)
+
+
+def integrated_sizes(system: System, likelihood: Likelihood) -> list[int]:
+    """The dimensions of each level of quadrature: the random effects', or the common factors."""
+    return system.effect_sizes or [likelihood.n_factors]
 
 
 def coarse(accuracy: Accuracy) -> Accuracy:
@@ -116,7 +121,7 @@ class QuadratureCheck(NamedTuple):
     def run(cls, system: System, optimum: LocalOptimum) -> QuadratureCheck:
         """With twice the points for one effect; for more, a third more is already dear."""
         objective, point, inverse = optimum.objective, optimum.point, optimum.search.model.inverse
-        sizes, points = system.effect_sizes, objective.accuracy.points
+        sizes, points = integrated_sizes(system, objective.likelihood), objective.accuracy.points
         more = 2 * points if sum(sizes) == 1 else points + max(points // 3, 1)
         while count_nodes(more, sizes) == count_nodes(points, sizes):
             more += 1

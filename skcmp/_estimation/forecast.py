@@ -6,6 +6,7 @@ about three on one core.
 
 from __future__ import annotations
 
+from skcmp._estimation.accuracy import integrated_sizes
 from skcmp._estimation.objective import Objective
 from skcmp._likelihood.block import Accuracy, Block
 from skcmp._likelihood.quadrature import count_nodes
@@ -26,8 +27,8 @@ _PATIENCE = 1200
 def forecast(system: System, objective: Objective, max_iter: int) -> list[Finding]:
     likelihood, accuracy = objective.likelihood, objective.accuracy
     gradient = sum(_seconds(block, accuracy) for block in likelihood.blocks)
-    if likelihood.approximates_effects() and system.levels:
-        sizes, draws = system.effect_sizes, accuracy.effect_draws
+    if likelihood.approximates_effects():
+        sizes, draws = integrated_sizes(system, likelihood), accuracy.effect_draws
         gradient *= count_nodes(accuracy.points, sizes) if draws is None else draws ** len(sizes)
     hessians = _MANY_HESSIANS if objective.usual_curvature == "hessian" else _FEW_HESSIANS
     passes = min(_GRADIENTS, max_iter) + min(hessians, max_iter + 1) * objective.hessian_cost
@@ -52,6 +53,8 @@ def _seconds(block: Block, accuracy: Accuracy) -> float:
 def _advice(system: System, objective: Objective) -> str:
     if system.levels:
         return "Fewer random effects or quadrature_points would be quicker, and so would n_jobs."
+    if objective.likelihood.n_factors:
+        return "Fewer n_factors or regressors would be quicker, and so would n_jobs."
     if any(len(component.dimensions) > 1 for component in system.components):
         return "iia=True would be quicker, and so would fewer alternatives or n_draws."
     if objective.likelihood.simulates_boxes(objective.accuracy):

@@ -25,6 +25,7 @@ from skcmp._estimation.vcov import VcovEstimator
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp._model.chunks import whole_likelihood
+from skcmp._model.factor_chunks import check_factors
 from skcmp._model.recentring import check_representable
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
@@ -45,6 +46,7 @@ def maximum_likelihood(
     progress: Progress,
 ) -> Results:
     about_pairs = check_pairwise(system, options) if options.pairwise else []
+    check_factors(system, sample, options.integration)
     problem = Problem(system, sample, options, progress, vcov.survey)
     maximum = search(problem, start, progress, vcov.needs_hessian)
     objective, u = maximum.objective, maximum.point.u

@@ -93,6 +93,8 @@ class Problem:
         boundary = Boundary.of(
             system, sample, likelihood.simulates_boxes(accuracy), options.pairwise
         )
+        if likelihood.n_factors and likelihood.approximates_effects():
+            boundary = replace(boundary, floor=SETTINGS.unique_variance_floor)
         unpenalised = Penalty.none(system)
         rough = Objective(
             likelihood, coarse(accuracy), unconstrained, boundary, unpenalised, weight, self.record
@@ -112,7 +114,7 @@ class Problem:
         if self.options.pairwise:
             return pairwise_likelihood(system, sample, rows, n_jobs)
         maker = BlockMaker(system, sample, range(len(system.components)))
-        return make_likelihood(maker, rows, n_jobs)
+        return make_likelihood(maker, rows, n_jobs, by_boxes=self.options.integration == "ghk")
 
     def _check(self, space: Space, constrained: Mask, survey: SurveyDesign | None) -> list[Finding]:
         system, sample = self.system, self.sample

@@ -47,12 +47,14 @@ def _raise_points(
 
 
 def _unsettled(optimum: LocalOptimum, check: QuadratureCheck) -> Finding:
+    advice = "In GeneralCMP, raise quadrature_points, try re_draws, or use fewer random effects."
+    if optimum.objective.likelihood.n_factors:
+        advice = "Use fewer n_factors or, with few outcomes, integration='ghk'."
     message = (
         "The quadrature has not settled at "
         f"quadrature_points={optimum.objective.accuracy.points}: more points move the log "
         f"likelihood by {check.value_change:.2g} and an estimate by "
-        f"{check.largest_move:.2g} standard errors. In GeneralCMP, raise quadrature_points, try "
-        "re_draws, or use fewer random effects."
+        f"{check.largest_move:.2g} standard errors. {advice}"
     )
     return Finding(ConvergenceWarning, message)
 

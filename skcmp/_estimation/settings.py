@@ -17,6 +17,9 @@ class SearchSettings:
     floor: float = 1e-4
     #: The same where boxes are simulated: nearer to 0, a gradient rests on very few draws.
     simulated_floor: float = 1e-3
+    #: The least unique variance under an integral over factors, whose nodes grow as the inverse
+    #: of its root. It is that of R's factanal.
+    unique_variance_floor: float = 5e-3
     #: From this margin on, a simulated likelihood is smooth. The pilot, with its few draws or
     #: points, goes no nearer; and the Hessian for standard errors is taken no nearer.
     smooth_floor: float = 1e-2

@@ -17,6 +17,7 @@ import numpy as np
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.chunk import Chunk, Total, Units, gather
+from skcmp._likelihood.factors.chunk import FactorChunk
 from skcmp._likelihood.groups import GroupChunk
 from skcmp._parallel.workers import Workers
 
@@ -29,6 +30,7 @@ class Likelihood:
         self.workers = Workers(chunks, n_jobs)
         self.blocks = [block for chunk in chunks for block in chunk.blocks]
         self.grouped = any(isinstance(chunk, GroupChunk) for chunk in chunks)
+        self._factor_chunks = [chunk for chunk in chunks if isinstance(chunk, FactorChunk)]
         self.n_boxed = max((block.n_boxed for block in self.blocks), default=0)
 
     @cached_property
@@ -38,11 +40,16 @@ class Likelihood:
             return sum(
                 len(chunk.levels[0].ids) for chunk in self.chunks if isinstance(chunk, GroupChunk)
             )
-        return sum(len(block.rows) for block in self.blocks)
+        return sum(len(part.rows) for part in self._factor_chunks or self.blocks)
+
+    @property
+    def n_factors(self) -> int:
+        """The common factors that each row is integrated over, if any."""
+        return max((chunk.outcomes.loadings.shape[1] for chunk in self._factor_chunks), default=0)
 
     def approximates_effects(self) -> bool:
-        """Whether random effects are integrated numerically."""
-        return self.grouped and self.n_boxed > 0
+        """Whether random effects, or common factors, are integrated numerically."""
+        return (self.grouped or self.n_factors > 0) and self.n_boxed > 0
 
     def simulates_boxes(self, accuracy: Accuracy) -> bool:
         return self.n_boxed >= accuracy.rule.simulate_from

@@ -15,6 +15,7 @@ from skcmp._likelihood.hierarchy import EffectCovariance, Level
 from skcmp._likelihood.likelihood import Likelihood
 from skcmp._likelihood.pairwise import PairwiseLikelihood
 from skcmp._model.blocks import BlockMaker
+from skcmp._model.factor_chunks import factor_chunks, integrates_factors
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 
@@ -33,8 +34,15 @@ _ROWS_WITH_MANY_EFFECTS = 256
 _BLOCKS_IN_A_CHUNK = 32
 
 
-def make_likelihood(maker: BlockMaker, rows: Integers, n_jobs: int | None) -> Likelihood:
-    """The likelihood of these rows, which under random effects must be whole top-level groups."""
+def make_likelihood(
+    maker: BlockMaker, rows: Integers, n_jobs: int | None, by_boxes: bool = False
+) -> Likelihood:
+    """The likelihood of these rows, which under random effects must be whole top-level groups.
+
+    With `by_boxes`, it is never integrated over common factors.
+    """
+    if not by_boxes and integrates_factors(maker):
+        return Likelihood(factor_chunks(maker, rows), maker.sample.n_rows, n_jobs)
     grouping = maker.sample.grouping
     if grouping is None:
         return Likelihood(row_chunks([maker], rows), maker.sample.n_rows, n_jobs)

@@ -22,6 +22,8 @@ from skcmp._prediction.distribution import Model
 _SCORE_DRAWS = 2048
 #: Quadrature points for each random effect: the most of these that keep within the nodes allowed.
 _SCORE_POINTS, _FEWEST_SCORE_POINTS, _SCORE_NODES = (64, 32, 24, 16), 12, 1000
+#: Points for common factors: a row is then good to about seven digits with one or two of them.
+_FACTOR_POINTS = 24
 #: Boxes up to this size are not simulated, and need no seeds.
 _MOST_EXACT_DIMENSIONS = 3
 #: Mixes the columns' hashes, so that their order counts.
@@ -102,6 +104,8 @@ def _shares_of_groups(values: Floats, sample: Sample, informs: Mask) -> Floats:
 def _accuracy(model: Model) -> Accuracy:
     """Fixed and high, whatever the fit used."""
     sizes = model.system.effect_sizes
+    if not sizes:
+        return Accuracy(replace(model.rule, n_draws=_SCORE_DRAWS), points=_FACTOR_POINTS)
     points = next(
         (p for p in _SCORE_POINTS if count_nodes(p, sizes) <= _SCORE_NODES), _FEWEST_SCORE_POINTS
     )

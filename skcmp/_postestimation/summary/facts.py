@@ -91,7 +91,8 @@ def _integration(results: Results) -> dict[str, str]:
     if effect_draws:
         facts["Random effects"] = f"simulated, {count(effect_draws, 'draw')} ({points})"
     elif results.quadrature_points:
-        facts["Random effects"] = f"adaptive quadrature, {results.quadrature_points} points"
+        integrated = "Random effects" if results.system.levels else "Factors"
+        facts[integrated] = f"adaptive quadrature, {results.quadrature_points} points"
     elif results.system.levels:
         facts["Random effects"] = "integrated exactly"
     return facts

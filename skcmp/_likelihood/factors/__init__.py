@@ -1,0 +1,18 @@
+"""A row's likelihood as an integral over common factors, given which its outcomes are independent.
+
+Outcome j has the error sd_j (l_j'f + s_j e_j), with f ~ N(0, I) and s_j^2 = 1 - l_j'l_j. Divide its
+bounds, less its mean, by sd_j s_j to get a_j and b_j, and let w_j = l_j / s_j. Then
+
+    L = integral of phi(f) prod_j Prob(a_j - w_j'f < e_j < b_j - w_j'f) df
+
+with a density in place of the probability for an exact value.
+
+    outcome     a and b from one equation's block, and the chain rule back
+    integrand   the terms of the product, at any values of f
+    posterior   each row's nodes and their weights
+    loadings    w and s from l, and the chain rule back
+    integral    each row's value and score, and the Hessian
+    chunk       the sums over rows
+
+Arrays over all outcomes have shape (rows or nodes, outcomes).
+"""
