@@ -1,7 +1,8 @@
 """How often do 95% confidence intervals hold the truth?
 
-Simulates samples from four designs, fits each, and prints the coverage of the slopes, the sigmas
-and the correlations: the mean over parameters of a kind, and the lowest and highest among them.
+Simulates samples from several designs, fits each, and prints the coverage of the slopes, the
+sigmas, the correlations and the loadings: the mean over parameters of a kind, and the lowest and
+highest among them.
 """
 
 import argparse
@@ -31,6 +32,23 @@ def four_probits(seed):
     return MultivariateProbit(n_draws=64, random_state=seed).fit(X, y), truth
 
 
+def pairwise(seed):
+    X, y, truth = make_multivariate_probit(N_ROWS, n_outcomes=5, random_state=seed)
+    return MultivariateProbit(method="pairwise").fit(X, y), truth
+
+
+def one_factor(seed):
+    """Six probits, with a tenth of the labels missing."""
+    rng, loadings = np.random.default_rng(seed), np.array([0.7, 0.6, -0.5, 0.4, 0.6, -0.3])
+    x, factor = rng.standard_normal((2, N_ROWS, 1))
+    errors = factor * loadings + rng.standard_normal((N_ROWS, 6)) * np.sqrt(1 - loadings**2)
+    y = pd.DataFrame(1.0 * (0.5 * x + errors > 0.3), columns=list("abcdef"))
+    truth = {f"{name}.x": 0.5 for name in y}
+    truth |= {f"loading.{name}.1": value for name, value in zip(y, loadings, strict=True)}
+    X, y = pd.DataFrame(x, columns=["x"]), y.mask(rng.random(y.shape) < 0.1)
+    return MultivariateProbit(covariance="factor").fit(X, y), pd.Series(truth)
+
+
 def clustered(seed, n_clusters=200, use_clusters=True, **options):
     """The Heckman design, with 30% of each regressor's and error's variance shared in a cluster."""
     rng = np.random.default_rng(seed)
@@ -48,6 +66,8 @@ DESIGNS = {
     "Heckman": heckman,
     "IV tobit": iv_tobit,
     "four probits": four_probits,
+    "pairwise": pairwise,
+    "one factor": one_factor,
     "200 clusters": clustered,
     "20 clusters": lambda seed: clustered(seed, n_clusters=20),
     "20 clusters, small_sample": lambda seed: clustered(seed, n_clusters=20, small_sample=True),
@@ -67,7 +87,7 @@ def coverage(design, n_samples):
         hits.append(truth.between(intervals["ci_lower"], intervals["ci_upper"]))
         n_warned += bool(caught)
     shares = 100 * pd.DataFrame(hits).mean()
-    kinds = shares.index.str.extract(r"^(sigma|rho)\.", expand=False).fillna("slope")
+    kinds = shares.index.str.extract(r"^(sigma|rho|loading)\.", expand=False).fillna("slope")
     table = shares.groupby(kinds, sort=False).agg(["count", "mean", "min", "max"])
     return table.assign(warned=n_warned)
 
@@ -76,10 +96,11 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000, help="samples from each design")
     parser.add_argument("--quick", action="store_true", help="only three samples")
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     options = parser.parse_args(arguments)
     n_samples = 3 if options.quick else options.samples
-    for name, design in DESIGNS.items():
-        print(f"{name}\n{coverage(design, n_samples).round(1)}\n", flush=True)
+    for name in options.designs:
+        print(f"{name}\n{coverage(DESIGNS[name], n_samples).round(1)}\n", flush=True)
     error = 100 * np.sqrt(0.95 * 0.05 / n_samples)
     print(f"{n_samples} samples: one parameter's coverage has a standard error of {error:.1f}.")
 

@@ -1,0 +1,207 @@
+"""covariance="factor", against a likelihood written by hand and against the general one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from joblib import parallel_config
+from scipy import stats
+from scipy.special import ndtr
+from sklearn.model_selection import GridSearchCV
+
+from skcmp import GeneralCMP, HeckmanSelection, MultivariateProbit
+from skcmp._model import factor_chunks
+from skcmp.equations import (
+    FractionalProbit,
+    Gamma,
+    Interval,
+    Latent,
+    Linear,
+    OrderedProbit,
+    Poisson,
+    Probit,
+    Tobit,
+)
+from skcmp.exceptions import BoundaryWarning
+from support.derivatives import jacobian
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ONE = np.array([[0.7], [-0.6], [0.5], [0.6], [0.5]])
+TWO = np.array([[0.7, 0], [0.3, 0.6], [-0.5, 0.4], [0.6, -0.5], [0.1, 0.7], [0.6, 0.4]])
+
+
+def draw(loadings, n_rows, seed=0):
+    """A regressor, and latent outcomes a, b, ... with a slope of 0.5 on it."""
+    generator, (size, n_factors) = np.random.default_rng(seed), loadings.shape
+    x = generator.standard_normal((n_rows, 1))
+    unique = generator.standard_normal((n_rows, size)) * np.sqrt(1 - (loadings**2).sum(axis=1))
+    latent = 0.5 * x + generator.standard_normal((n_rows, n_factors)) @ loadings.T + unique
+    names = list("abcdefgh")[:size] if size <= 8 else [f"y{j}" for j in range(size)]
+    return pd.DataFrame(x, columns=["x"]), pd.DataFrame(latent, columns=names)
+
+
+def probits(**options):
+    return MultivariateProbit(covariance="factor", fit_intercept=False, **options)
+
+
+def by_row(values, X, y, n_nodes=61):
+    """Probits without intercepts, by the midpoint rule on one grid for all rows."""
+    slopes, loadings = values[: y.shape[1]], values[y.shape[1] :].reshape(y.shape[1], -1)
+    axes = np.meshgrid(*[np.linspace(-7, 7, n_nodes)] * loadings.shape[1])
+    nodes = np.array([axis.ravel() for axis in axes])
+    index = X.to_numpy()[:, :, None] * slopes[:, None] + loadings @ nodes
+    index /= np.sqrt(1 - (loadings**2).sum(axis=1))[:, None]
+    weights = stats.norm.pdf(nodes).prod(axis=0)
+    signs = 2.0 * y.to_numpy()[:, :, None] - 1
+    return np.log(np.nanprod(ndtr(signs * index), axis=1) @ weights / weights.sum())
+
+
+def test_the_maximum_and_the_sandwich_with_missing_labels_weights_and_clusters():
+    X, latent = draw(ONE, 300)
+    generator = np.random.default_rng(1)
+    y = (1.0 * (latent > 0)).mask(generator.random(latent.shape) < 0.15)
+    weights, clusters = generator.uniform(0.5, 2, 300), np.arange(300) // 5
+    model = probits(weight_type="probability").fit(X, y, weights, clusters)
+    values = model.params_.to_numpy()
+    assert model.log_likelihood_ == pytest.approx(weights @ by_row(values, X, y), abs=2e-3)
+
+    def scores(near):
+        return weights[:, None] * jacobian(lambda point: by_row(point, X, y, 31), near, 1e-4)
+
+    bread = np.linalg.inv(jacobian(lambda near: scores(near).sum(axis=0), values, 1e-4))
+    np.testing.assert_allclose(bread @ scores(values).sum(axis=0), 0, atol=1e-3)
+    totals = pd.DataFrame(scores(values)).groupby(clusters).sum().to_numpy()
+    expected = bread @ totals.T @ totals @ bread * 60 / 59
+    np.testing.assert_allclose(model.cov_params_, expected, rtol=1e-2, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("loadings", "n_nodes"),
+    [
+        (np.array([[0.997], [-0.99], [0.5], [0.8], [0.4]]), 601),
+        (np.vstack([TWO[:4], [[0.1, 0.99], [0.8, 0.59]]]), 241),
+        (np.random.default_rng(0).uniform(0.3, 0.9, (120, 1)), 601),
+    ],
+    ids=["sharp edges", "a sharp corner", "a narrow posterior"],
+)
+def test_each_rows_integral_where_plain_quadrature_fails(loadings, n_nodes):
+    X, latent = draw(loadings, 20)
+    names = [f"loading.{name}.{k + 1}" for name in latent for k in range(loadings.shape[1])]
+    start = dict.fromkeys(latent.columns + ".x", 0.5) | dict(zip(names, loadings.flat, strict=True))
+    y = (latent > 0) ^ (np.arange(20) == 0)[:, None]
+    model = probits(n_factors=loadings.shape[1], start=start, max_iter=0, cov_type=None).fit(X, y)
+    expected = by_row(model.params_.to_numpy(), X, y, n_nodes)
+    np.testing.assert_allclose(model.log_likelihoods(X, y), expected, atol=1e-5)
+    assert model.log_likelihood_ == pytest.approx(expected.sum(), abs=1e-3)
+
+
+def test_mixed_outcomes_give_the_fit_that_exact_boxes_do(monkeypatch):
+    X, latent = draw(TWO, 250)
+    data = X.assign(
+        a=latent.a.clip(-1, 1).round(),
+        b=(40 * latent.b).clip(0),
+        c=latent.c.mask(X.x > 1),
+        low=np.floor(latent.d).where(X.x > 0),
+        high=np.ceil(latent.d).where(X.x > 0),
+        count=stats.poisson.ppf(ndtr(latent.f - X.x / 2), 3),
+        e=stats.gamma.ppf(ndtr(latent.e - X.x / 2), 2),
+        year=2000 + X.x,
+    )
+    equations = [
+        OrderedProbit("a ~ year"),
+        Tobit("b ~ x", left=0, scale="x"),
+        Linear("c ~ x"),
+        Interval("low + high ~ 1", name="d"),
+        Gamma("e ~ x"),
+        Poisson("count ~ 1", where="x <= 0"),
+    ]
+    model = GeneralCMP(equations, covariance="factor", n_factors=2).fit(data)
+    assert "Factors" in str(model.summary())
+    monkeypatch.setattr(factor_chunks, "_MOST_FACTORS", 0)
+    boxes = GeneralCMP(equations, covariance="factor", n_factors=2, start=model.params_).fit(data)
+    assert "Factors" not in str(boxes.summary())
+    assert model.log_likelihood_ == pytest.approx(boxes.log_likelihood_, abs=2e-3)
+    assert ((model.params_ - boxes.params_) / boxes.bse_).abs().max() < 0.01
+    np.testing.assert_allclose(model.bse_, boxes.bse_, rtol=5e-3)
+
+
+def test_linear_outcomes_have_a_normal_likelihood():
+    X, y = draw(TWO, 200)
+    model = GeneralCMP(covariance="factor", n_factors=2).fit(X, y)
+    expected = stats.multivariate_normal(cov=model.covariance_).logpdf(y - model.predict(X))
+    assert model.log_likelihood_ == pytest.approx(expected.sum(), abs=1e-7)
+
+
+def test_the_order_of_outcomes_changes_nothing_even_if_the_first_has_no_loadings():
+    X, latent = draw(np.vstack([[0, 0], TWO]), 500, seed=2)
+    first, last = (probits(n_factors=2).fit(X, y > 0) for y in (latent, latent.iloc[:, ::-1]))
+    np.testing.assert_allclose(first.correlation_, last.correlation_[::-1, ::-1], atol=1e-3)
+    assert first.n_iter_ <= last.n_iter_ + 3
+    loadings = first.params_.filter(like="loading").to_numpy().reshape(7, 2)
+    assert loadings[0, 1] == 0
+    assert (np.diagonal(loadings) > 0).all()
+    common = loadings @ loadings.T
+    np.testing.assert_allclose(first.correlation_, common + np.diag(1 - np.diag(common)))
+
+
+def test_a_unique_variance_of_zero_is_a_boundary():
+    X, latent = draw(ONE, 200)
+    with pytest.warns(BoundaryWarning, match="unique variance of 'a', 'twin' is at its boundary"):
+        model = probits().fit(X, latent.assign(twin=latent.a) > 0)
+    assert model.converged_
+    assert model.bse_.index[model.bse_.isna()].tolist() == ["loading.a.1", "loading.twin.1"]
+
+
+def test_constrained_loadings_keep_their_signs():
+    X, latent = draw(ONE, 300)
+    constraints = ["loading.a.1 = -0.7", "loading.c.1 = loading.e.1"]
+    loadings = probits(constraints=constraints).fit(X, latent > 0).params_.filter(like="loading")
+    np.testing.assert_allclose(loadings, -ONE[:, 0], atol=0.2)
+
+
+def test_what_follows_the_fit():
+    X, latent = draw(ONE, 1100)
+    model, y = probits().fit(X, latent > 0), latent > 0
+    with parallel_config(backend="threading"):
+        assert probits(n_jobs=2).fit(X, y).params_.equals(model.params_)
+    indices = model.params_[["a.x", "b.x"]] * X.x[0]
+    expected = stats.multivariate_normal(cov=model.correlation_[:2, :2]).cdf(indices)
+    both = model.predict_event_proba(X[:1], {"a": True, "b": True})
+    assert both[0] == pytest.approx(expected, abs=1e-4)
+    np.testing.assert_allclose(model.gradients(X, y).sum(), 0, atol=1e-2)
+
+
+def test_a_search_over_the_number_of_factors_finds_it():
+    X, latent = draw(TWO, 1000)
+    search = GridSearchCV(GeneralCMP(covariance="factor"), {"n_factors": [1, 2]}, cv=2, refit=False)
+    assert search.fit(X, latent).best_params_ == {"n_factors": 2}
+
+
+def linear(*more, size=4, **options):
+    equations = [Linear(f"y{j} ~ 1") for j in range(size)]
+    return GeneralCMP([*equations, *more], **{"covariance": "factor"} | options)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (linear(n_factors=2), "n_factors=2 is too many for 4 equations.*n_factors=1"),
+        (linear(size=2), "too many for 2 equations"),
+        (linear(n_factors=0), "n_factors must be an integer"),
+        (linear(n_factors=2, covariance="unstructured"), "n_factors does not apply"),
+        (linear(method="pairwise"), "not built for covariance='factor'"),
+        (linear(Linear("y9 ~ 1", random={"group": "1"})), "random effects of 'group'"),
+        (linear(Latent("f ~ 0"), Linear("y9 ~ latent(f)")), "Latent equations, as of 'f'"),
+        (linear(FractionalProbit("share ~ 1"), size=100), "not built for a fractional outcome"),
+        (linear(Probit("group ~ 1"), size=300), "limit is 300 equations"),
+    ],
+)
+def test_refusals(model, message):
+    data = pd.DataFrame(np.random.default_rng(0).random((30, 300))).add_prefix("y")
+    with pytest.raises(ValueError, match=message):
+        model.fit(data.assign(group=np.arange(30) % 2, share=data.y299))
+
+
+def test_other_estimators_refuse_it():
+    with pytest.raises(ValueError, match="not built for HeckmanSelection"):
+        HeckmanSelection(covariance="factor").fit(*draw(ONE, 10))
