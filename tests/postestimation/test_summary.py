@@ -230,6 +230,17 @@ def test_lambda_shares_the_flag_of_a_correlation_at_its_boundary(data):
     assert line(summary, "No selection (rho = 0)") == "(not available: boundary)"
 
 
+def test_a_sandwich_test_of_too_many_restrictions_is_doubted():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(120, 1)), rng.integers(2, size=(120, 12))
+    many = MultivariateProbit(method="pairwise").fit(X, y).summary()
+    # The outcomes are independent, and the test says otherwise.
+    assert numbers(many, "Independent equations (correlations = 0)")[2] < 0.01
+    assert "Do not rely on the p-value of 'Independent equations" in unwrapped(many)
+    few = MultivariateProbit(method="pairwise").fit(X, y[:, :3]).summary()
+    assert "Do not rely" not in unwrapped(few)
+
+
 def test_a_fit_that_did_not_converge_says_so_first(data):
     with pytest.warns(UserWarning, match="did not converge"):
         summary = IVTobit(max_iter=1).fit(data[["x", "t"]], data["y"].clip(0)).summary()

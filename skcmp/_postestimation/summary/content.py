@@ -8,7 +8,11 @@ from skcmp._estimation.results import Results
 from skcmp._postestimation.summary.facts import facts_of
 from skcmp._postestimation.summary.panels import Panel, panels_of
 from skcmp._postestimation.summary.restrictions import TIED_MARK, Restrictions
-from skcmp._postestimation.summary.standard_tests import StandardTest, standard_tests
+from skcmp._postestimation.summary.standard_tests import (
+    StandardTest,
+    doubt_large_tests,
+    standard_tests,
+)
 
 
 class Content(NamedTuple):
@@ -36,6 +40,7 @@ class Content(NamedTuple):
 def describe(title: str, results: Results, alpha: float) -> Content:
     restrictions = Restrictions.of(results)
     remarks = [finding.message for finding in results.findings if finding.category is None]
+    tests = standard_tests(results, restrictions)
     return Content(
         title=f"{title}: {results.method}",
         alert="" if results.converged else "NOT CONVERGED: these are not the model's estimates.",
@@ -43,9 +48,9 @@ def describe(title: str, results: Results, alpha: float) -> Content:
         small_sample=results.options.small_sample,
         facts=facts_of(results),
         panels=panels_of(results, restrictions, alpha),
-        tests=standard_tests(results, restrictions),
+        tests=tests,
         warnings=[finding.message for finding in results.findings if finding.category is not None],
-        notes=[*_notes(results, restrictions), *remarks],
+        notes=[*_notes(results, restrictions), *doubt_large_tests(results, tests), *remarks],
     )
 
 

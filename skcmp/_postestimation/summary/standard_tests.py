@@ -8,6 +8,7 @@ from itertools import combinations, compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri, fdtrc, fdtri
 
 from skcmp._estimation.results import Estimates, Results
 from skcmp._model.system import System
@@ -16,6 +17,9 @@ from skcmp._postestimation.hypotheses import wald
 from skcmp._postestimation.summary import formatting
 from skcmp._postestimation.summary.restrictions import Restrictions
 
+#: A test at the usual level is doubted if it would reject a true hypothesis this often.
+_LEVEL, _DOUBTFUL_SIZE = 0.05, 0.15
+
 
 class StandardTest(NamedTuple):
     """`result` is the statistic, its degrees of freedom and p, unless a `remark` says why not."""
@@ -23,6 +27,7 @@ class StandardTest(NamedTuple):
     hypothesis: str
     result: tuple[str, ...] = ("",) * 3
     remark: str = ""
+    n_restrictions: int = 0
 
 
 def standard_tests(results: Results, restrictions: Restrictions) -> list[StandardTest]:
@@ -54,7 +59,37 @@ def _test_zero(hypothesis: str, names: list[str], estimates: Estimates) -> Stand
     if test is None:
         return StandardTest(hypothesis, remark="(not available: singular covariance)")
     result = (formatting.statistic(test.statistic), str(test.df), formatting.p_value(test.pvalue))
-    return StandardTest(hypothesis, result)
+    return StandardTest(hypothesis, result, n_restrictions=test.df)
+
+
+def doubt_large_tests(results: Results, tests: list[StandardTest]) -> list[str]:
+    """A note on the tests whose restrictions are too many for a covariance taken from the data's
+    spread. The noise in that covariance inflates the statistic."""
+    if results.cov_type in ("oim", "opg", None):
+        return []
+    df = results.survey.df if results.survey else results.facts.n_observations - 1
+    doubted = [
+        repr(test.hypothesis)
+        for test in tests
+        if test.n_restrictions > 1
+        and _size(test.n_restrictions, df, results.reported.df) > _DOUBTFUL_SIZE
+    ]
+    if not doubted:
+        return []
+    return [
+        f"Do not rely on the p-value of {' or '.join(doubted)}: it is too small, because the "
+        f"covariance has only {df:,.0f} degrees of freedom for so many restrictions."
+    ]
+
+
+def _size(q: int, df: float, reference_df: float) -> float:
+    """How often a test of q true restrictions rejects, if its statistic W is Hotelling's:
+    W (df - q + 1) / (df q) is F with q and df - q + 1 degrees of freedom."""
+    if q > df:
+        return 1.0
+    is_chi_squared = np.isinf(reference_df)
+    critical = chdtri(q, _LEVEL) if is_chi_squared else q * fdtri(q, reference_df, 1 - _LEVEL)
+    return float(fdtrc(q, df - q + 1, critical * (df - q + 1) / (df * q)))
 
 
 def _slopes(results: Results) -> Iterator[tuple[str, list[str]]]:
