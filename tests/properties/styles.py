@@ -41,6 +41,8 @@ def draw_style(system, rng):
         name for name in system.regressors if not (name in system and system.target.truncated)
     ]
     spellings = {name: int(rng.integers(60)) for name in respelt}
+    if system.estimator == "IVTobit":  # It takes its instruments as columns.
+        del spellings["z_w"]
     reverse = "level order" in changes and can_be_reversed(system)
     return Style(
         frozenset(changes),
@@ -55,6 +57,10 @@ def draw_units(system, rng):
     for equation in system.equations:
         keeps_its_zero = equation.elsewhere == 0
         origins[equation.name] = equation.outcome.origins[: 1 if keeps_its_zero else None]
+        # Without a sigma, an offset is in units of the error where x is 0: another model.
+        has_offset = equation.offset or equation.exposure
+        if equation.scaled and has_offset and not equation.outcome.has_units:
+            origins["x"] = (0.0,)
     return {
         name: Units(float(rng.choice(options)), float(rng.choice(FACTORS)))
         for name, options in origins.items()
