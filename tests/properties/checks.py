@@ -94,7 +94,7 @@ def simulate_has_the_right_moments(fit, tidy, rows):
     copies = rows.loc[rows.index.repeat(COPIES)].reset_index(drop=True)
     drawn = fit.model.simulate(fit.write(copies.assign(group=copies.index))[0], random_state=0)
     values = [eq.outcome.read(drawn, fit.style) for eq in equations]
-    got = moments(values).reshape(-1, len(rows), COPIES).mean(axis=2)
+    got = moments(values).reshape(-1, len(rows), COPIES)
 
     brute = BruteForce(tidy.sample, tidy.model.params_, DRAWS[0])
     for k, row in enumerate(records(rows)):
@@ -106,11 +106,12 @@ def simulate_has_the_right_moments(fit, tidy, rows):
         wanted, weights = moments(values), brute.sampling_weights(world)
         mean = np.average(wanted, axis=1, weights=weights)
         variance = np.average((wanted - mean[:, None]) ** 2, axis=1, weights=weights)
-        # The second term is for outcomes so rare that their count is not normal.
-        allowed = SAMPLING_ERRORS * (
-            np.sqrt(variance / COPIES) + np.abs(wanted).max(axis=1) / COPIES
-        )
-        assert_within(got[:, k], mean, allowed + 1e-9, f"simulate, row {k}")
+        # The second term is for outcomes so rare that one side has a few, and the other none.
+        # It comes from brute force alone, so that a wild draw cannot excuse itself.
+        largest = np.abs(wanted).max(axis=1)
+        largest[largest == 0] = largest.max()
+        allowed = SAMPLING_ERRORS * (np.sqrt(variance / COPIES) + largest / COPIES)
+        assert_within(got[:, k].mean(axis=1), mean, allowed + 1e-9, f"simulate, row {k}")
 
 
 def moments(values):
