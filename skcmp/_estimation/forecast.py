@@ -30,7 +30,9 @@ def forecast(system: System, objective: Objective, max_iter: int) -> list[Findin
     if likelihood.approximates_effects():
         sizes, draws = integrated_sizes(system, likelihood), accuracy.effect_draws
         gradient *= count_nodes(accuracy.points, sizes) if draws is None else draws ** len(sizes)
-    hessians = _MANY_HESSIANS if objective.usual_curvature == "hessian" else _FEW_HESSIANS
+    # Under common factors nearly all steps are the pilot's, with a small part of the nodes.
+    at_each_step = objective.usual_curvature == "hessian" and not likelihood.n_factors
+    hessians = _MANY_HESSIANS if at_each_step else _FEW_HESSIANS
     passes = min(_GRADIENTS, max_iter) + min(hessians, max_iter + 1) * objective.hessian_cost
     if (seconds := gradient * passes) < _PATIENCE:
         return []

@@ -74,5 +74,5 @@ def _possible(working: Floats, given: Mask, space: Space, boundary: Boundary) ->
             return working
     raise ValueError(
         "The correlations that start or constraints set do not fit in any positive definite "
-        "matrix. Move them toward zero."
+        "matrix, or the loadings leave no unique variance. Move them toward zero."
     )

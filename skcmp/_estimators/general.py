@@ -48,8 +48,8 @@ class GeneralCMP(Estimator):
     equations : list of equations, optional
         From `skcmp.equations`. By default, a `Linear` one per column of ``y``, on all of ``X``.
     quadrature_points : int, default=12
-        Adaptive Gauss-Hermite points for random effects, to begin with: they are raised until more
-        would change nothing.
+        Adaptive Gauss-Hermite points for random effects or common factors, to begin with: they are
+        raised until more would change nothing.
     re_draws : int, optional
         Simulate each level's random effects with this many draws, in place of quadrature.
     level_weights : dict, optional
@@ -213,8 +213,9 @@ class GeneralCMP(Estimator):
             for option in ("quadrature_points", "re_draws")
             if getattr(self, option) != getattr(Options, option)
         ]
-        if changed and not has_random_effects:
-            raise ValueError(f"{changed[0]} does not apply: no equation has random effects.")
+        for_factors = changed == ["quadrature_points"] and Options.of(self).has_factors
+        if changed and not (has_random_effects or for_factors):
+            raise ValueError(f"{changed[-1]} does not apply: no equation has random effects.")
         if len(changed) > 1:
             raise ValueError(
                 "quadrature_points does not apply when re_draws is given. Set only one."

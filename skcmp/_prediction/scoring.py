@@ -22,8 +22,8 @@ from skcmp._prediction.distribution import Model
 _SCORE_DRAWS = 2048
 #: Quadrature points for each random effect: the most of these that keep within the nodes allowed.
 _SCORE_POINTS, _FEWEST_SCORE_POINTS, _SCORE_NODES = (64, 32, 24, 16), 12, 1000
-#: Points for common factors: a row is then good to about seven digits with one or two of them.
-_FACTOR_POINTS = 24
+#: Points for common factors. With up to three of them, a row is then good to about 1e-7.
+_FACTOR_POINTS = 16
 #: Boxes up to this size are not simulated, and need no seeds.
 _MOST_EXACT_DIMENSIONS = 3
 #: Mixes the columns' hashes, so that their order counts.

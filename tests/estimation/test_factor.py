@@ -80,7 +80,7 @@ def test_the_maximum_and_the_sandwich_with_missing_labels_weights_and_clusters()
     [
         (np.array([[0.997], [-0.99], [0.5], [0.8], [0.4]]), 601),
         (np.vstack([TWO[:4], [[0.1, 0.99], [0.8, 0.59]]]), 241),
-        (np.random.default_rng(0).uniform(0.3, 0.9, (120, 1)), 601),
+        (np.random.default_rng(0).uniform(0.3, 0.9, (60, 1)), 601),
     ],
     ids=["sharp edges", "a sharp corner", "a narrow posterior"],
 )
@@ -96,7 +96,7 @@ def test_each_rows_integral_where_plain_quadrature_fails(loadings, n_nodes):
 
 
 def test_mixed_outcomes_give_the_fit_that_exact_boxes_do(monkeypatch):
-    X, latent = draw(TWO, 250)
+    X, latent = draw(TWO, 160)
     data = X.assign(
         a=latent.a.clip(-1, 1).round(),
         b=(40 * latent.b).clip(0),
@@ -133,7 +133,7 @@ def test_linear_outcomes_have_a_normal_likelihood():
 
 
 def test_the_order_of_outcomes_changes_nothing_even_if_the_first_has_no_loadings():
-    X, latent = draw(np.vstack([[0, 0], TWO]), 500, seed=2)
+    X, latent = draw(np.vstack([[0, 0], TWO]), 300, seed=2)
     first, last = (probits(n_factors=2).fit(X, y > 0) for y in (latent, latent.iloc[:, ::-1]))
     np.testing.assert_allclose(first.correlation_, last.correlation_[::-1, ::-1], atol=1e-3)
     assert first.n_iter_ <= last.n_iter_ + 3

@@ -100,6 +100,13 @@ KINDS = {
         covariance="independent",
         quadrature_points=3,
     ),
+    "factor": system(
+        eq.Linear("y ~ x"),
+        eq.Probit("works ~ x"),
+        eq.Tobit("hours ~ x", left=0),
+        eq.Linear("panel ~ x"),
+        covariance="factor",
+    ),
     "choice": system(
         eq.MultinomialProbit("mode ~ x", varying={"cost": "cost_{}"}, base="b", iia=True)
     ),
