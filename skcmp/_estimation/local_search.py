@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -49,6 +50,13 @@ class LocalOptimum:
         """Whether it converged, and not on the boundary."""
         return self.search.converged and not self.at_boundary
 
+    def onward(self) -> Iterator[Floats]:
+        """Where to go on from, best first: after any step that was left on trust, or before it."""
+        if (step := self.search.step_left) is not None:
+            u = self.point.u
+            yield self.objective.parameters.working(u + self.objective.bend(u, step))
+        yield self.working
+
 
 def begin_at(objective: Objective, working: Floats) -> tuple[Objective, Floats]:
     """The objective in coordinates that suit a new search from here, and its first u."""
@@ -84,12 +92,16 @@ class Searcher:
         tol: float,
         steps: int | None = None,
         lineage: tuple[int, ...] = (),
+        trusted: float = 0.0,
     ) -> LocalOptimum | None:
-        """Search from these parameters. None, and recorded, if the objective is undefined there."""
+        """Search from these parameters. None, and recorded, if the objective is undefined there.
+
+        A last step of up to `trusted` is left for `carry` to take.
+        """
         self.record.begin(stage)
         objective, u = begin_at(objective, working)
         point = first_point(objective, u, with_curvature=True)
-        return self._run(objective, point, tol, steps, lineage)
+        return self._run(objective, point, tol, steps, lineage, trusted=trusted)
 
     def evaluate(self, stage: str, objective: Objective, working: Floats) -> LocalOptimum:
         """A search of no steps, at exactly these parameters."""
@@ -118,8 +130,10 @@ class Searcher:
         )
         if confirm is not None and (better := self._in_a_better_chart(optimum, confirm)):
             objective, point = better
-        lineage = optimum.lineage
-        return require(self._run(objective, point, tol, steps, lineage, information, confirm))
+        lineage, trusted = optimum.lineage, trusted_step(objective, point) if confirm else 0.0
+        return require(
+            self._run(objective, point, tol, steps, lineage, information, confirm, trusted)
+        )
 
     def carry(
         self, stage: str, optimum: LocalOptimum, objective: Objective, tol: float, size: float = 1.0
@@ -128,7 +142,9 @@ class Searcher:
         if that is undefined here."""
         self.record.begin(stage)
         objective = objective.in_the_chart_of(optimum.objective)
-        point = objective.at(objective.parameters.locate(optimum.working))
+        for working in optimum.onward():
+            if (point := objective.at(objective.parameters.locate(working))).valid:
+                break
         information = size * optimum.search.model.matrix
         carried = self._run(objective, point, tol, None, optimum.lineage, information)
         if carried is None or carried.search.n_iter:
@@ -169,13 +185,13 @@ class Searcher:
         lineage: tuple[int, ...],
         information: Floats | None = None,
         confirm: Curvature = None,
+        trusted: float = 0.0,
     ) -> LocalOptimum | None:
         if not point.valid:
             self.record.end(0, point.log_likelihood, INVALID_START)
             return None
         report = partial(self._report, objective) if steps is None else None
         max_iter = self.left if steps is None else min(steps, self.left)
-        trusted = trusted_step(objective, point) if confirm else 0.0
         search = maximise(objective, point, max_iter, tol, information, confirm, report, trusted)
         if self.stopped and not search.converged:
             search = search._replace(stop=Stop.CALLBACK)

@@ -30,6 +30,11 @@ class Multistart:
         self.layout = problem.system.layout
         self.correlations = self.layout.of_kind("rho")
 
+    @property
+    def may_look_further(self) -> bool:
+        """Whether the model is of a kind in which other maxima are looked for."""
+        return bool(self.layout.of_kind("link").any() or prone_correlations(self.problem.system))
+
     def settle_around(self, working: Floats, held: Mask) -> Floats:
         """Fit the other parameters to the `held` ones, so that a search really starts there."""
         objective = replace(self.pilot, parameters=self.pilot.parameters.holding(held, working))

@@ -17,8 +17,9 @@ from skcmp._reporting.findings import Finding
 _UNSETTLED = 10
 #: Summed over the rows, a Hessian with these draws is good to a percent or two, enough for a guide.
 _GUIDE_DRAWS = 16
-#: Much of a Hessian's work is the same at any number of draws: as much as this many draws take.
-_OVERHEAD_DRAWS = 32
+#: Much of its work is the same at any number of draws. Measured in 4 to 20 dimensions, it takes
+#: as long as `hessian_cost` gradients with this many.
+_GUIDE_COST_DRAWS = 64
 
 
 def refine_quadrature(
@@ -85,7 +86,7 @@ def refine_draws(
 def refine_curvature(
     searcher: Searcher, optimum: LocalOptimum, tol: float, confirm: Curvature
 ) -> LocalOptimum:
-    """Take a Hessian with few draws as the search's model, if it saves more passes than it costs.
+    """Take a Hessian with few draws as the search's model, if it saves the passes that it costs.
 
     It only guides the steps. Near the boundary few draws make a poor guide.
     """
@@ -93,8 +94,8 @@ def refine_curvature(
     smooth = trusted_step(objective, optimum.point) > 0 and not objective.likelihood.grouped
     if not (smooth and searcher.left) or optimum.point.curvature == "hessian":
         return optimum
-    share = (_GUIDE_DRAWS + _OVERHEAD_DRAWS) / (objective.accuracy.rule.n_draws + _OVERHEAD_DRAWS)
-    if share * objective.hessian_cost >= optimum.search.steps_saved_by_hessian(tol, confirm):
+    cost = objective.hessian_cost * _GUIDE_COST_DRAWS / objective.accuracy.rule.n_draws
+    if cost > optimum.search.steps_saved_by_hessian(tol, confirm):
         return optimum
     rough = replace(objective, accuracy=objective.accuracy.with_rule(n_draws=_GUIDE_DRAWS))
     return searcher.with_hessian_of("rough curvature", optimum, rough)

@@ -76,7 +76,10 @@ def _approach(
         first = require(searcher.start("approach", pilot, working, tol))
     else:
         searcher.progress.stage("Finding starting values on fewer rows or draws")
-        first = require(searcher.start("pilot", pilot, working, tol, SETTINGS.pilot_steps))
+        # Where passes are dear, and nothing else starts from its end, that is not evaluated.
+        hasty = pilot.likelihood.simulates_boxes(pilot.accuracy) and not multistart.may_look_further
+        steps, trusted = SETTINGS.pilot_steps, SETTINGS.trusted_pilot_step if hasty else 0.0
+        first = require(searcher.start("pilot", pilot, working, tol, steps, trusted=trusted))
 
     # 3. Look for other maxima, unless the user's start chose among them by setting a rho. The
     # models that a pairwise fit allows are not prone to them.

@@ -89,6 +89,8 @@ class SearchSettings:
 
     #: A last Newton step shorter than this is taken on trust: its error is its square.
     trusted_step: float = 1e-3
+    #: The same for a simulated pilot's last step, whose end the real objective evaluates anyway.
+    trusted_pilot_step: float = 0.03
 
 
 SETTINGS = SearchSettings()

@@ -69,6 +69,7 @@ class Search(NamedTuple):
     """Where a search ended, with its last `model` of the function.
 
     `rate` is the share of the decrement that its last step left, or None if it took none.
+    `step_left` is the step still needed to reach `tol`, if one was left on trust.
     """
 
     point: Point
@@ -76,19 +77,21 @@ class Search(NamedTuple):
     n_iter: int
     stop: Stop
     rate: float | None = None
+    step_left: Floats | None = None
 
     @property
     def converged(self) -> bool:
         return self.stop is Stop.CONVERGED
 
-    def steps_saved_by_hessian(self, tol: float, confirm: Curvature) -> float:
+    def steps_saved_by_hessian(self, tol: float, confirm: Curvature) -> int:
         """How many fewer evaluations it would take to go on to `tol`, with a `trusted_step`, at
         Newton's rate than at its own."""
         left = np.log(max(self.model.decrement(self.point.gradient) / tol, 1.0))
         rate = np.clip(self.rate or _FAST, _NEWTON_RATE, _SLOWEST_RATE)
         last_rate = _NEWTON_RATE if confirm == "hessian" else rate
-        at_own_rate = (left + np.log(last_rate)) / -np.log(rate)
-        return float(at_own_rate - max(np.ceil(left / -np.log(_NEWTON_RATE)) - 1, 0))
+        own = np.ceil(max(left + np.log(last_rate), 0) / -np.log(rate))
+        newtons = np.ceil(max(left + np.log(_NEWTON_RATE), 0) / -np.log(_NEWTON_RATE))
+        return int(own - newtons)
 
 
 def maximise(
@@ -161,8 +164,11 @@ class _TrustRegion:
         rate = _NEWTON_RATE if self.confirm == "hessian" else max(self.rate, _NEWTON_RATE)
         if decrement < self.tol or not (self.trusted_step and rate * decrement < self.tol):
             return decrement < self.tol
-        step = self.model.step(self.point.gradient, _LARGEST_RADIUS)[0]
-        return bool(np.abs(step).max() < self.trusted_step)
+        return bool(np.abs(self.full_step).max() < self.trusted_step)
+
+    @property
+    def full_step(self) -> Floats:
+        return self.model.step(self.point.gradient, _LARGEST_RADIUS)[0]
 
     def confirm_if_converged(self) -> None:
         if self.arrived:
@@ -295,4 +301,5 @@ class _TrustRegion:
             stop = Stop.CONVERGED
         elif self.astray and stop is Stop.STALLED:
             stop = Stop.ASTRAY
-        return Search(self.point, self.model, n_iter, stop, self.rate if n_iter else None)
+        left = self.full_step if self.decrement >= self.tol and self.arrived else None
+        return Search(self.point, self.model, n_iter, stop, self.rate if n_iter else None, left)

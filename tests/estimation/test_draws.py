@@ -44,7 +44,7 @@ def test_too_few_draws_get_a_line_in_the_summary():
 def test_a_rough_curvature_only_guides_the_search(cov_type, monkeypatch):
     X, y, _ = make_multivariate_probit(400, n_outcomes=4, n_features=1, random_state=0)
     guided = MultivariateProbit(n_draws=512, cov_type=cov_type).fit(X, y)
-    monkeypatch.setattr("skcmp._estimation.refinement._GUIDE_DRAWS", 10**6)
+    monkeypatch.setattr("skcmp._estimation.refinement._GUIDE_COST_DRAWS", 10**6)
     tight = MultivariateProbit(n_draws=512, cov_type=cov_type, tol=1e-13).fit(X, y)
     assert "rough curvature" in set(guided.optimization_.stages.stage)
     assert "rough curvature" not in set(tight.optimization_.stages.stage)
