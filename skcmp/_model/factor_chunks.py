@@ -8,7 +8,7 @@ import numpy as np
 
 from skcmp._common import LIMITS, Integers
 from skcmp._likelihood.factors.chunk import FactorChunk
-from skcmp._likelihood.factors.integral import Outcomes
+from skcmp._likelihood.factors.integral import OutcomeBlocks
 from skcmp._likelihood.factors.outcome import OutcomeBlock
 from skcmp._model.blocks import BlockMaker
 from skcmp._model.sample import Sample
@@ -83,4 +83,6 @@ def _chunk(maker: BlockMaker, rows: Integers, loadings: Integers) -> FactorChunk
             if (block := alone.block(rows[places])) is not None:
                 parts.append(OutcomeBlock.of(block, outcome, places, n_parameters + outcome))
     weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
-    return FactorChunk(rows, weights, Outcomes(tuple(parts), loadings, len(rows), n_parameters))
+    return FactorChunk(
+        rows, weights, OutcomeBlocks(tuple(parts), loadings, len(rows), n_parameters)
+    )

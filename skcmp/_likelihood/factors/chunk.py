@@ -10,7 +10,7 @@ import numpy as np
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Accuracy, Block
 from skcmp._likelihood.chunk import Total, Units, gather
-from skcmp._likelihood.factors.integral import FactorIntegral, Outcomes
+from skcmp._likelihood.factors.integral import FactorIntegral, OutcomeBlocks
 
 #: Measured in gradients, a Hessian takes this many, and one more for each so many squared
 #: parameters for each outcome.
@@ -21,7 +21,7 @@ _HESSIAN_COST, _SQUARES_PER_GRADIENT = 3, 2500
 class FactorChunk:
     rows: Integers
     weights: Floats
-    outcomes: Outcomes
+    outcomes: OutcomeBlocks
 
     @property
     def blocks(self) -> tuple[Block, ...]:

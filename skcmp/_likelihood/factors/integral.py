@@ -16,7 +16,7 @@ import numpy as np
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.chunk import gather
-from skcmp._likelihood.factors.integrand import Integrand, Terms
+from skcmp._likelihood.factors.integrand import FactorIntegrand, Terms
 from skcmp._likelihood.factors.loadings import Loadings
 from skcmp._likelihood.factors.outcome import OutcomeBlock
 from skcmp._likelihood.factors.posterior import posterior_of
@@ -28,7 +28,7 @@ _NODES_IN_A_PRODUCT = 512
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class OutcomeBlocks:
     """The blocks of J outcomes on `n_rows` rows, and the positions (J, K) of their `loadings`.
 
     The blocks read each outcome's log s from J places that follow the `n_parameters`.
@@ -78,7 +78,7 @@ class Outcomes:
 class FactorIntegral:
     """`values` are the rows' log likelihoods."""
 
-    def __init__(self, outcomes: Outcomes, parameters: Floats, accuracy: Accuracy) -> None:
+    def __init__(self, outcomes: OutcomeBlocks, parameters: Floats, accuracy: Accuracy) -> None:
         self.outcomes, self.parts = outcomes, outcomes.parts
         self.loadings = Loadings(parameters[outcomes.loadings])
         self.parameters = np.append(parameters, self.loadings.log_s)
@@ -89,7 +89,7 @@ class FactorIntegral:
         self.posterior = posterior_of(self.integrand, points)
         self.values = self.posterior.log_integral + log_jacobian
 
-    def _integrand(self, accuracy: Accuracy) -> tuple[Integrand, Floats]:
+    def _integrand(self, accuracy: Accuracy) -> tuple[FactorIntegrand, Floats]:
         """And the rest of each row's log likelihood: minus infinity if an outcome is impossible."""
         shape = self.outcomes.n_rows, len(self.outcomes.loadings)
         lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
@@ -101,7 +101,7 @@ class FactorIntegral:
         impossible = ~np.where(exact, np.isfinite(lower), lower < upper)
         lower[impossible], upper[impossible], exact[impossible] = -np.inf, np.inf, False
         rest[impossible.any(axis=1)] = -np.inf
-        return Integrand(lower, upper, exact, self.loadings.slopes, accuracy.rule), rest
+        return FactorIntegrand(lower, upper, exact, self.loadings.slopes, accuracy.rule), rest
 
     def scores(self) -> Floats:
         """Each row's derivatives by ``outcomes.positions``, (n, positions)."""

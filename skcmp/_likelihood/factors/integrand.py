@@ -41,7 +41,7 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Integrand:
+class FactorIntegrand:
     """The bounds a and b, (n, J), and the `slopes` w, (J, K). An absent outcome is unbounded.
 
     Where an outcome is `exact`, its value is in `lower`.

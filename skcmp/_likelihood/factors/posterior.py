@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import eval_hermitenorm, gammaln
 
 from skcmp._common import Floats, Integers
-from skcmp._likelihood.factors.integrand import Integrand, log_prior
+from skcmp._likelihood.factors.integrand import FactorIntegrand, log_prior
 from skcmp._likelihood.quadrature import grid, points_per_dimension
 
 #: A mode is found once its Newton decrement is below this. Even at an edge that takes few steps.
@@ -38,7 +38,7 @@ _BITS = 14
 _NEGLIGIBLE_SHARE = 1e-11
 
 
-class Posterior(NamedTuple):
+class FactorPosterior(NamedTuple):
     """Each row's `log_integral` (n,), and N nodes in the order of their `rows`: their `factors`
     (N, K) and their `shares` of the integral."""
 
@@ -64,7 +64,7 @@ class _Nodes(NamedTuple):
     masses: Floats
 
 
-def posterior_of(integrand: Integrand, points: int) -> Posterior:
+def posterior_of(integrand: FactorIntegrand, points: int) -> FactorPosterior:
     modes, (count, size) = _find_modes(integrand), (len(integrand.lower), integrand.slopes.shape[1])
     order = points_per_dimension(points, [size])
     nodes = _gauss_hermite(integrand, modes, order)
@@ -82,10 +82,10 @@ def posterior_of(integrand: Integrand, points: int) -> Posterior:
     kept = np.flatnonzero(~(shares < _NEGLIGIBLE_SHARE))
     kept = kept[np.argsort(nodes.rows[kept], kind="stable")]
     log_integral = modes.peak + np.log(totals)
-    return Posterior(log_integral, nodes.rows[kept], nodes.factors[kept], shares[kept])
+    return FactorPosterior(log_integral, nodes.rows[kept], nodes.factors[kept], shares[kept])
 
 
-def _find_modes(integrand: Integrand) -> _Modes:
+def _find_modes(integrand: FactorIntegrand) -> _Modes:
     """By Newton's method from zero, halving a row's step while it leads downhill."""
     count, size = len(integrand.lower), integrand.slopes.shape[1]
     factors, steps = np.zeros((count, size)), np.zeros((count, size))
@@ -119,7 +119,7 @@ def _volumes(axes: Floats) -> Floats:
     return np.diagonal(axes, axis1=1, axis2=2).prod(axis=1)
 
 
-def _gauss_hermite(integrand: Integrand, modes: _Modes, order: int) -> _Nodes:
+def _gauss_hermite(integrand: FactorIntegrand, modes: _Modes, order: int) -> _Nodes:
     count, size = modes.factors.shape
     (standard, weights), axes = grid(size, order), _unit_axes(modes.precision)
     rows = np.repeat(np.arange(count), len(weights))
@@ -153,7 +153,7 @@ def _depth(points: int) -> float:
 
 
 def _lattice_axes(
-    integrand: Integrand, modes: _Modes, nodes: _Nodes, rows: Integers, points: int
+    integrand: FactorIntegrand, modes: _Modes, nodes: _Nodes, rows: Integers, points: int
 ) -> Floats:
     """The steps between these rows' nodes, (rows, K, K), given their Gauss-Hermite `nodes`.
 
@@ -179,7 +179,7 @@ def _lattice_axes(
 
 
 def _fill_lattice(
-    integrand: Integrand, modes: _Modes, rows: Integers, axes: Floats, depth: float
+    integrand: FactorIntegrand, modes: _Modes, rows: Integers, axes: Floats, depth: float
 ) -> _Nodes:
     """Outward from each mode, layer by layer, until the log integrand has fallen by `depth`."""
     size, middle = axes.shape[1], 1 << (_BITS - 1)

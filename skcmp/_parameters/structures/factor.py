@@ -157,8 +157,8 @@ class FactorStructure(CovarianceStructure):
     def describe_boundary(self, members: Mask) -> str:
         names = listing(itertools.compress(self.names, members), 12)
         return (
-            f"The unique variance of {names} is at its boundary of zero: the factors explain all "
-            "of the error (a Heywood case), which can mean too many or too few n_factors."
+            f"The unique variance of {names} is at its boundary, held just above zero: the factors "
+            "explain all of the error (a Heywood case), which can mean the wrong n_factors."
         )
 
 
