@@ -39,10 +39,8 @@ def search(
     else:
         optimum, other_maxima = _approach(problem, searcher, working, given)
 
-    # 5. Of the two signs of a Latent variable, take the one with a positive first loading.
-    if options.max_iter and (flipped := oriented(problem, optimum.working)) is not None:
-        tol, lineage = SETTINGS.rough_tol, optimum.lineage
-        optimum = require(searcher.start("orient", optimum.objective, flipped, tol, None, lineage))
+    # 5. Of the two signs of a Latent variable or a factor, take that with a positive first loading.
+    optimum = _orient(problem, searcher, optimum) or optimum
 
     # 6. Integrate more finely until that changes nothing.
     optimum, about_quadrature = refine_quadrature(problem, searcher, optimum)
@@ -52,12 +50,22 @@ def search(
     confirm = "hessian" if needs_hessian else optimum.objective.usual_curvature
     optimum = refine_curvature(searcher, optimum, options.tol, confirm)
     optimum = searcher.resume("converge", optimum, options.tol, confirm)
+    if turned := _orient(problem, searcher, optimum):  # A loading near zero has crossed it since.
+        optimum = searcher.resume("converge", turned, options.tol, confirm)
     if optimum.point.curvature != "hessian" and is_suspect(optimum.objective, optimum.point):
         optimum = searcher.resume("confirm", optimum, options.tol, "hessian")
 
     # 8. Say what is wrong with the end point, if anything.
     findings = [*problem.findings, *other_maxima, *about_quadrature]
     return conclude(problem, searcher, optimum, simulation_error, findings)
+
+
+def _orient(problem: Problem, searcher: Searcher, optimum: LocalOptimum) -> LocalOptimum | None:
+    """The same maximum with other signs, or None if these are right."""
+    if not problem.options.max_iter or (flipped := oriented(problem, optimum.working)) is None:
+        return None
+    tol, lineage = SETTINGS.rough_tol, optimum.lineage
+    return require(searcher.start("orient", optimum.objective, flipped, tol, None, lineage))
 
 
 def _approach(
