@@ -120,8 +120,10 @@ class Searcher:
         tol: float,
         confirm: Curvature = None,
         steps: int | None = None,
+        last: bool = False,
     ) -> LocalOptimum:
-        """Go on with the same objective, and the curvature that was learned."""
+        """Go on with the same objective, and the curvature that was learned. After the `last`
+        stage no finer objective will come."""
         self.record.begin(stage)
         objective, point, information = (
             optimum.objective,
@@ -132,7 +134,7 @@ class Searcher:
             objective, point = better
         lineage, trusted = optimum.lineage, trusted_step(objective, point) if confirm else 0.0
         return require(
-            self._run(objective, point, tol, steps, lineage, information, confirm, trusted)
+            self._run(objective, point, tol, steps, lineage, information, confirm, trusted, last)
         )
 
     def carry(
@@ -186,13 +188,16 @@ class Searcher:
         information: Floats | None = None,
         confirm: Curvature = None,
         trusted: float = 0.0,
+        last: bool = False,
     ) -> LocalOptimum | None:
         if not point.valid:
             self.record.end(0, point.log_likelihood, INVALID_START)
             return None
         report = partial(self._report, objective) if steps is None else None
         max_iter = self.left if steps is None else min(steps, self.left)
-        search = maximise(objective, point, max_iter, tol, information, confirm, report, trusted)
+        search = maximise(
+            objective, point, max_iter, tol, information, confirm, report, trusted, last
+        )
         if self.stopped and not search.converged:
             search = search._replace(stop=Stop.CALLBACK)
         number = self.record.end(search.n_iter, search.point.log_likelihood, search.stop)

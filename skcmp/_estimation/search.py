@@ -49,9 +49,9 @@ def search(
     # 7. Converge, with the curvature that the covariance needs, or that a diagnosis does.
     confirm = "hessian" if needs_hessian else optimum.objective.usual_curvature
     optimum = refine_curvature(searcher, optimum, options.tol, confirm)
-    optimum = searcher.resume("converge", optimum, options.tol, confirm)
+    optimum = searcher.resume("converge", optimum, options.tol, confirm, last=True)
     if turned := _orient(problem, searcher, optimum):  # A loading near zero has crossed it since.
-        optimum = searcher.resume("converge", turned, options.tol, confirm)
+        optimum = searcher.resume("converge", turned, options.tol, confirm, last=True)
     if optimum.point.curvature != "hessian" and is_suspect(optimum.objective, optimum.point):
         optimum = searcher.resume("confirm", optimum, options.tol, "hessian")
 

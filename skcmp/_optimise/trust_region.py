@@ -5,7 +5,7 @@ See Nocedal and Wright (2006), chapters 4 and 6. Each iteration has four steps:
 1. Test for convergence: the Newton decrement g' H^-1 g is below `tol`, and no direction curves up.
 2. Try the model's best step within the radius, and shrink the radius until one goes uphill.
 3. Renew the curvature: by a BFGS update if the decrement fell fast, and else afresh.
-4. Stop if asked to, or if the search only creeps. Go back if it has slid downhill.
+4. Stop if asked to, or if the search only creeps or has slid downhill.
 
 The decrement is twice the log likelihood still to be gained, and the squared distance to the
 maximum in standard errors, so it does not depend on any units. See (7) in docs/mathematics.md.
@@ -103,6 +103,7 @@ def maximise(
     confirm: Curvature = None,
     report: Callable[[Point, float], bool] | None = None,
     trusted_step: float = 0.0,
+    persevere: bool = False,
 ) -> Search:
     """Go uphill from `start`, a valid point.
 
@@ -112,6 +113,9 @@ def maximise(
 
     A caller that will itself take a last step of up to `trusted_step` saves an evaluation: the
     search also ends where that step would reach `tol`, at Newton's rate or that of the one before.
+
+    A search that a rough gradient leads downhill goes back, and stops. With `persevere` it goes on
+    by values alone, which also seeks out their errors: that is for a caller with no finer function.
     """
     state = _TrustRegion(function, start, information, tol, confirm, trusted_step)
     stop, n_iter = None, 0
@@ -124,7 +128,7 @@ def maximise(
         else:
             n_iter += 1
             asked = report is not None and report(state.point, state.decrement)
-            stop = Stop.CALLBACK if asked else state.lost_way()
+            stop = Stop.CALLBACK if asked else state.lost_way(persevere)
     return state.finish(stop, n_iter)
 
 
@@ -281,9 +285,8 @@ class _TrustRegion:
 
     # 4. Other endings.
 
-    def lost_way(self) -> Stop | None:
-        """Stop if it only creeps. If it has followed a gradient too rough to be the value's, go
-        back, and from then on take only steps that the value bears out."""
+    def lost_way(self, persevere: bool) -> Stop | None:
+        """Whether it only creeps, or has followed a gradient too rough to be the value's."""
         self.creeping_steps = self.creeping_steps + 1 if self.decrement < _GOOD_ENOUGH else 0
         if self.creeping_steps > _CREEPING_STEPS:
             return Stop.STALLED
@@ -292,12 +295,13 @@ class _TrustRegion:
         if self.point.value < self.best[0].value - 4 * max(self.function.noise, 0.1):
             self.point, self.model = self.best
             self.astray, self.radius = True, _CAUTIOUS_RADIUS
+            return None if persevere else Stop.ASTRAY
         return None
 
     def finish(self, stop: Stop, n_iter: int) -> Search:
         self._confirm()
         enough = max(self.tol, _GOOD_ENOUGH) if stop is Stop.STALLED else self.tol
-        if self.decrement < enough or self.arrived:
+        if stop is not Stop.ASTRAY and (self.decrement < enough or self.arrived):
             stop = Stop.CONVERGED
         elif self.astray and stop is Stop.STALLED:
             stop = Stop.ASTRAY
