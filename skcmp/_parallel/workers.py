@@ -83,7 +83,8 @@ class _Call:
 
     def __call__(self, item: Any) -> Any:
         """Run in a copy of the context, so that not even an interrupt can leave that changed."""
-        return copy_context().run(self._run, item)
+        with np.errstate():  # NumPy 1 keeps its error state outside the context.
+            return copy_context().run(self._run, item)
 
     def _run(self, item: Any) -> Any:
         _within_task.set(True)

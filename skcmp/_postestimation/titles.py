@@ -36,6 +36,11 @@ class TitledFrame(pd.DataFrame):
     def _constructor(self) -> type[TitledFrame]:
         return TitledFrame
 
+    if pd.__version__ in ("2.2.0", "2.2.1"):
+        # These hand a subclass's constructor their internals, and then warn that they did.
+        def _constructor_from_mgr(self, mgr: Any, axes: Any) -> TitledFrame:
+            return self._from_mgr(mgr, axes=axes)
+
     def to_string(self, *arguments: Any, **options: Any) -> Any:
         text, title = super().to_string(*arguments, **options), self.attrs.get("title")
         return f"{title}\n{text}" if text and title else text
