@@ -19,7 +19,7 @@ from skcmp.exceptions import BoundaryWarning
 
 OUTCOME_FEATURES = {"a": ["xa", "x"], "b": ["xb", "x"]}
 SELECTION_FEATURES = {"a": ["xa", "z"], "b": ["xb", "z"]}
-COEFFICIENTS = [f"{y}.{x}" for y, own in OUTCOME_FEATURES.items() for x in ("Intercept", *own)]
+COEFFICIENTS = [f"{y}.{x}" for y, terms in OUTCOME_FEATURES.items() for x in ("Intercept", *terms)]
 TWO_STEPS = [(c, w) for c in ("equation", "pattern") for w in ("ols", "sur", "gls")]
 COLUMNS = [*(f"{correction} {weighting}" for correction, weighting in TWO_STEPS), "ml"]
 
@@ -92,9 +92,9 @@ def fit_all(X, y):
 def prediction_errors(X, misses):
     """His criterion (14) for each replication, times 1,000."""
     total = 0.0
-    for own, features in zip(np.split(misses, 2, axis=1), OUTCOME_FEATURES.values(), strict=True):
+    for miss, features in zip(np.split(misses, 2, axis=1), OUTCOME_FEATURES.values(), strict=True):
         design = np.column_stack([np.ones(len(X)), X[features]])
-        total += ((own @ (design.T @ design / len(X))) * own).sum(axis=1)
+        total += ((miss @ (design.T @ design / len(X))) * miss).sum(axis=1)
     return 1000 * total
 
 
@@ -102,7 +102,7 @@ def expected_prediction_error(X, unselected):
     """The criterion's large-sample mean for "equation ols", from Heckman's covariance formula."""
     total, cov = 0.0, error_covariance("dense")
     for i, name in enumerate(OUTCOME_FEATURES):
-        own, selecting = (
+        regressors, selecting = (
             np.column_stack([np.ones(len(X)), X[features[name]]])
             for features in (OUTCOME_FEATURES, SELECTION_FEATURES)
         )
@@ -113,12 +113,14 @@ def expected_prediction_error(X, unselected):
         ]
         chance = stats.norm.cdf(index)
         mills, slope = stats.norm.pdf(index) / chance, cov[i, 2 + i]
-        narrowing, second = slope * mills * (mills + index), np.column_stack([own, mills])
+        narrowing, second = slope * mills * (mills + index), np.column_stack([regressors, mills])
         probit = np.linalg.inv((selecting.T * mills**2 * chance / (1 - chance)) @ selecting)
         carried = (second.T * chance * narrowing) @ selecting
         inner = (second.T * chance * (cov[2 + i, 2 + i] - slope * narrowing)) @ second
         outer = np.linalg.inv((second.T * chance) @ second)[:3]
-        total += np.trace(outer @ (inner + carried @ probit @ carried.T) @ outer.T @ own.T @ own)
+        total += np.trace(
+            outer @ (inner + carried @ probit @ carried.T) @ outer.T @ regressors.T @ regressors
+        )
     return 1000 * total / len(X)
 
 
@@ -141,7 +143,7 @@ def run_design(X, design, replications, generator):
         warnings.filterwarnings("ignore", category=BoundaryWarning)  # ML now and then reaches one.
         estimates = [fit_all(X, draw_outcomes(X, *design, generator)) for _ in range(replications)]
     misses = np.swapaxes(estimates, 0, 1) - 1
-    table = pd.DataFrame([summarise(X, own) for own in misses], COLUMNS)
+    table = pd.DataFrame([summarise(X, miss) for miss in misses], COLUMNS)
     his, his_errors = ([*figures, np.nan] for figures in TABLE_2[design])
     table.insert(2, "Tauchmann", his)
     gap = (table["ours"] - his) / np.hypot(table["standard error"], his_errors)

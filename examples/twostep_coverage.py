@@ -51,7 +51,7 @@ def kind_of(name):
     kind, *rest = name.split(".")
     if kind == "rho":
         return "rho of " + " and ".join(
-            "outcome" if own in OUTCOMES else "selection" for own in rest
+            "outcome" if equation in OUTCOMES else "selection" for equation in rest
         )
     if kind in ("lambda", "sigma"):
         return kind

@@ -55,7 +55,7 @@ def test_an_example_runs_at_a_small_size(script, monkeypatch, capsys):
 
 
 def test_the_examples_in_docstrings():
-    names = [own.name for own in pkgutil.walk_packages(skcmp.__path__, "skcmp.")]
+    names = [found.name for found in pkgutil.walk_packages(skcmp.__path__, "skcmp.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 20
     assert sum(result.failed for result in results) == 0

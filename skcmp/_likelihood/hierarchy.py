@@ -88,14 +88,14 @@ def newton_step(
     solved = []
     for depth in reversed(range(len(levels))):
         level, size = levels[depth], levels[depth].covariance.size
-        own, above = slice(-size, None), slice(None, -size)
-        root = _inverse_root(information[:, own, own] + np.eye(size))
+        here, above = slice(-size, None), slice(None, -size)
+        root = _inverse_root(information[:, here, here] + np.eye(size))
         inverse = root @ root.swapaxes(1, 2)
-        pull = (score[:, own] - modes[depth])[:, :, None]
-        move, gain = inverse @ pull, -inverse @ information[:, own, above]
+        pull = (score[:, here] - modes[depth])[:, :, None]
+        move, gain = inverse @ pull, -inverse @ information[:, here, above]
         solved.append((move[:, :, 0], gain, root, (pull * move).sum(axis=(1, 2)).max()))
         if depth:
-            cross, starts = information[:, above, own], levels[depth - 1].starts
+            cross, starts = information[:, above, here], levels[depth - 1].starts
             score = score[:, above] - (cross @ move)[:, :, 0]
             score = np.add.reduceat(score * level.weights[:, None], starts)
             information = information[:, above, above] + cross @ gain

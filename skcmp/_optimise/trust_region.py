@@ -89,9 +89,9 @@ class Search(NamedTuple):
         left = np.log(max(self.model.decrement(self.point.gradient) / tol, 1.0))
         rate = np.clip(self.rate or _FAST, _NEWTON_RATE, _SLOWEST_RATE)
         last_rate = _NEWTON_RATE if confirm == "hessian" else rate
-        own = np.ceil(max(left + np.log(last_rate), 0) / -np.log(rate))
+        present = np.ceil(max(left + np.log(last_rate), 0) / -np.log(rate))
         newtons = np.ceil(max(left + np.log(_NEWTON_RATE), 0) / -np.log(_NEWTON_RATE))
-        return int(own - newtons)
+        return int(present - newtons)
 
 
 def maximise(

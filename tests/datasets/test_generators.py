@@ -26,8 +26,8 @@ N_SAMPLES = 40_000
 
 def coefficients_of(params, equation):
     prefix = f"{equation}."
-    own = params[params.index.str.startswith(prefix)]
-    return own.rename(lambda name: name.removeprefix(prefix))
+    chosen = params[params.index.str.startswith(prefix)]
+    return chosen.rename(lambda name: name.removeprefix(prefix))
 
 
 def index_of(X, params, equation):

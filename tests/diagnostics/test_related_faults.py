@@ -83,7 +83,7 @@ class TestSeparation:
             model = GeneralCMP([Probit("t ~ x + eligible"), outcome]).fit(data)
         same = GeneralCMP([Probit("t ~ x", where="eligible == 1"), outcome])
         fit_recording(same, data)
-        effects = (own.treatment_effects(data, "t").iloc[:, :2] for own in (model, same))
+        effects = (fitted.treatment_effects(data, "t").iloc[:, :2] for fitted in (model, same))
         np.testing.assert_allclose(*effects, rtol=1e-3)
         assert model.margins(data, equation="t")["std_err"].isna().tolist() == [False, True]
 
@@ -124,8 +124,8 @@ class TestLabels:
     def test_an_ordered_arrow_dictionary(self):
         y = pd.Series(pd.Categorical.from_codes(1 * (LATENT > 0), ["low", "high"], ordered=True))
         table = pa.table({"y": y})
-        for own in (table, table.to_pandas(types_mapper=pd.ArrowDtype)):
-            assert_same_fit(MultivariateProbit().fit(X, own), MultivariateProbit().fit(X, y))
+        for labels in (table, table.to_pandas(types_mapper=pd.ArrowDtype)):
+            assert_same_fit(MultivariateProbit().fit(X, labels), MultivariateProbit().fit(X, y))
 
     @pytest.mark.parametrize("labels", [("10", "9"), ("1", ".")])
     def test_text_that_would_flip_a_binary_outcome(self, labels):

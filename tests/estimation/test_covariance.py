@@ -65,7 +65,7 @@ def survey_variance(scores, clusters=None, strata=None):
         np.arange(n) if clusters is None else clusters,
     ]
     totals = pd.DataFrame(scores).groupby(keys).sum()
-    return sum(len(own) * own.cov().to_numpy() for _, own in totals.groupby(level=0))
+    return sum(len(part) * part.cov().to_numpy() for _, part in totals.groupby(level=0))
 
 
 def probit_sandwich(data, weights, **design):
@@ -159,7 +159,7 @@ def test_frequencies_equal_repeated_rows(data, few_replicates, kind, design):
     counts = (COUNTS + (design == "strata"))[::2]
 
     def fit(rows, weights):
-        labels = {name: own[rows] for name, own in DESIGNS[design].items()}
+        labels = {name: column[rows] for name, column in DESIGNS[design].items()}
         return linear(cov_type=kind).fit(data.iloc[rows], None, weights, **labels)
 
     weighted, repeated = fit(ROWS[::2], counts), fit(np.repeat(ROWS[::2], counts), None)
@@ -182,9 +182,9 @@ def test_jackknife_matches_refits(data, design):
     strata, clusters = labels.get("strata", 0 * ROWS), labels.get("clusters", ROWS)
     expected = 0
     for stratum in np.unique(strata):
-        own = np.unique(clusters[strata == stratum])
-        n = len(own)
-        factors = [np.where(strata == stratum, (clusters != k) * n / (n - 1), 1) for k in own]
+        members = np.unique(clusters[strata == stratum])
+        n = len(members)
+        factors = [np.where(strata == stratum, (clusters != k) * n / (n - 1), 1) for k in members]
         values = np.array([least_squares(data, WEIGHTS * factor) for factor in factors])
         expected += (n - 1) * np.cov(values.T, ddof=0)
     fit = linear(cov_type="jackknife", weight_type="probability").fit(data, None, WEIGHTS, **labels)
@@ -196,7 +196,7 @@ def test_bootstrap_matches_one_written_here(data, n_strata):
     rng, size = np.random.default_rng(5), 20 // n_strata
     draws = size if n_strata == 1 else size - 1
     factors = rng.multinomial(draws, [1 / size] * size, (1000, n_strata)).reshape(1000, 20)
-    expected = np.cov(np.array([least_squares(data, own[CLUSTERS]) for own in factors]).T)
+    expected = np.cov(np.array([least_squares(data, factor[CLUSTERS]) for factor in factors]).T)
     fit = linear(cov_type="bootstrap").fit(data, clusters=CLUSTERS, strata=CLUSTERS // size)
     assert_same_covariance(ordered(fit, "y.Intercept", "y.x", "sigma.y"), expected, 0.2)
 
@@ -236,7 +236,7 @@ def test_random_effects_take_groups_as_units(data, kind):
     if kind == "subpopulation":
         weights, design = WEIGHTS[:20] * (np.arange(20) > 3), {"strata": np.arange(20) // 10}
         options = {"weight_type": "probability", "level_weights": {"g": "w"}}
-    by_row = {name: own[CLUSTERS] for name, own in design.items()}
+    by_row = {name: column[CLUSTERS] for name, column in design.items()}
     fit = random_intercept(**options).fit(data.assign(w=weights[CLUSTERS]), **by_row)
     values = fit.params_[EFFECT_NAMES].to_numpy()
     scores = approx_fprime(values, group_log_likelihoods, args=(data,)) * weights[:, None]

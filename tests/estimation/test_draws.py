@@ -18,7 +18,7 @@ def test_simulation_se_is_the_spread_over_seeds():
 
 def test_automatic_draws_agree_with_an_exact_integral():
     X, y, _ = make_multivariate_probit(5000, n_outcomes=3, rho=0.8, random_state=0)
-    exact, simulated = (MultivariateProbit(integration=own).fit(X, y) for own in ("auto", "ghk"))
+    exact, simulated = (MultivariateProbit(integration=how).fit(X, y) for how in ("auto", "ghk"))
     assert (exact.n_draws_, exact.simulation_se_.max()) == (0, 0)
     assert simulated.n_draws_ > 0
     assert ((simulated.params_ - exact.params_) / exact.bse_).abs().max() < 0.05

@@ -41,8 +41,8 @@ def test_the_origin_changes_nothing(data, equations):
     near, far = GeneralCMP(equations).fit(data), GeneralCMP(equations).fit(years)
     assert far.log_likelihood_ == pytest.approx(near.log_likelihood_, abs=1e-3)
     assert far.score(years) == pytest.approx(near.score(data), abs=1e-5)
-    effects = [model.margins(own, features=["x"]) for model, own in ((far, years), (near, data))]
-    np.testing.assert_allclose(*(own[["estimate", "std_err"]] for own in effects), rtol=2e-3)
+    effects = [model.margins(rows, features=["x"]) for model, rows in ((far, years), (near, data))]
+    np.testing.assert_allclose(*(table[["estimate", "std_err"]] for table in effects), rtol=2e-3)
     restored = GeneralCMP(equations, start=far.params_, max_iter=0).fit(years)
     assert restored.log_likelihood_ == pytest.approx(far.log_likelihood_, abs=1e-4)
 
@@ -76,7 +76,7 @@ def growth(seed, slope_sd, intercept_sd):
     y = generator.normal(size=100)[person] * (intercept_sd + slope_sd * (year - 2012.5))
     frame = pd.DataFrame({"g": person, "year": year, "y": y + generator.normal(size=600)})
     model = GeneralCMP([Linear("y ~ year", random={"g": "1 + year"})])
-    return model, " ".join(str(own.message) for own in fit_recording(model, frame))
+    return model, " ".join(str(warning.message) for warning in fit_recording(model, frame))
 
 
 def test_a_boundary_is_described_as_it_is_reported():

@@ -52,4 +52,4 @@ def test_a_search_does_not_slide_downhill_on_rough_quadrature(monkeypatch):
     model = GeneralCMP(equations, cov_type=None)
     caught = fit_recording(model, data)
     assert model.log_likelihood_ == pytest.approx(-2014.3, abs=5)  # Its value with 65 points.
-    assert any("quadrature has not settled" in str(own.message) for own in caught)
+    assert any("quadrature has not settled" in str(warning.message) for warning in caught)

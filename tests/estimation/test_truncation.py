@@ -28,7 +28,7 @@ def test_rows_that_where_takes_from_the_truncated_equation_alone(data, covarianc
 
 
 def test_rows_that_lack_the_truncated_outcome(data):
-    sampled = data[data.y > 0].assign(y=lambda own: own.y.where(own.g > 3))
+    sampled = data[data.y > 0].assign(y=lambda rows: rows.y.where(rows.g > 3))
     with warns_naming(IdentificationWarning, "y", "w", "inconsistent"):
         GeneralCMP([Linear("w ~ z"), Linear("y ~ w", **POSITIVE)]).fit(sampled)
 
@@ -41,7 +41,7 @@ def test_rows_that_an_exogenous_column_exempts_are_fine(data):
 
 def test_a_hurdle_model_needs_independent_errors(data):
     hurdle = [Probit("s ~ z + g"), Linear("y ~ z", where="s == 1", **POSITIVE)]
-    apart = sum(GeneralCMP([own]).fit(data).log_likelihood_ for own in hurdle)
+    apart = sum(GeneralCMP([part]).fit(data).log_likelihood_ for part in hurdle)
     model = GeneralCMP(hurdle, covariance="independent").fit(data)
     assert model.log_likelihood_ == pytest.approx(apart)
     with warns_naming(IdentificationWarning, "y", "s", "hurdle"):

@@ -58,8 +58,8 @@ def orderings(p, d, merit, names=MODES, sds=DIFFERENCED, other=None):
         rows &= np.all([merit[i] >= merit[j] for i, j in pairs], axis=0)
         transform = np.array([*(identity[i] - identity[j] for i, j in pairs), identity[3]])
         lower, upper = (
-            np.column_stack([np.full((rows.sum(), len(pairs)), bound), own[rows]])
-            for bound, own in zip((0, np.inf), last, strict=True)
+            np.column_stack([np.full((rows.sum(), len(pairs)), bound), side[rows]])
+            for bound, side in zip((0, np.inf), last, strict=True)
         )
         own_cov = transform @ cov[rows] @ transform.T
         total[rows] += np.exp(log_probability(mean[rows] @ transform.T, own_cov, lower, upper))

@@ -37,9 +37,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 def sample(n_rows=400):
     """Latent outcomes a to d, each seen in every way; their means are far from zero."""
     generator = np.random.default_rng(1)
-    x, u, v, w, shared, *own = generator.standard_normal((9, n_rows))
+    x, u, v, w, shared, *noises = generator.standard_normal((9, n_rows))
     data = {"x": x + 3, "u": u, "v": v, "w": w, "g": np.arange(n_rows) % 2, "size": np.exp(w / 4)}
-    for name, other, error in zip("abcd", (u, v, w, u - v), own, strict=True):
+    for name, other, error in zip("abcd", (u, v, w, u - v), noises, strict=True):
         y = 2 + 0.4 * x + 0.8 * other + 0.6 * shared + 0.8 * error
         data |= {
             name: y,
@@ -281,11 +281,11 @@ class TestMixed:
         code, y = d["code"], d["y"]
         by_code = {1: exact(y), 2: (np.nan, y), 3: (y, np.nan), 4: binary(y), 7: (y, y + 1)}
         by_code[5] = ordered(p, "y", np.where(code == 5, y, np.nan))
-        masks = [code == own for own in by_code]
+        masks = [code == value for value in by_code]
         bounds = [np.select(masks, side, np.nan) for side in zip(*by_code.values(), strict=True)]
         whole, above, below = (
-            joint(p, d, {"y": own, "b": binary(d["b_bin"])})
-            for own in (bounds, (0, None), (None, 0))
+            joint(p, d, {"y": ends, "b": binary(d["b_bin"])})
+            for ends in (bounds, (0, None), (None, 0))
         )
         return np.where(code == 10, y * above + (1 - y) * below, whole)
 

@@ -15,7 +15,7 @@ def test_independence_from_a_choice_does_not_depend_on_its_base():
     data[["is_a", "is_b", "is_c"]] = np.eye(3)[(error - cost)[:, :3].argmax(axis=1)]
     tests = []
     for order in ("abc", "bca"):
-        choice = MultinomialProbit(alternatives={own: f"is_{own} ~ {own}" for own in order})
+        choice = MultinomialProbit(alternatives={k: f"is_{k} ~ {k}" for k in order})
         full, apart = (
             GeneralCMP([choice, Linear("y ~ 1")], covariance=structure).fit(data)
             for structure in ("unstructured", "independent")

@@ -72,9 +72,9 @@ class TestSimultaneity:
         second = p["sigma.b"] * (p["rho.s.b"] * first + np.sqrt(1 - p["rho.s.b"] ** 2) * other)
 
         def share(v):
-            own = p["s.Intercept"] + p["s.u"] * rows.u.to_numpy() + first
+            direct = p["s.Intercept"] + p["s.u"] * rows.u.to_numpy() + first
             return np.mean(
-                (own + p["s.latent(b)"] * (p["b.Intercept"] + p["b.v"] * v + second))
+                (direct + p["s.latent(b)"] * (p["b.Intercept"] + p["b.v"] * v + second))
                 / (1 - p["s.latent(b)"] * p["b.latent(s)"])
                 > 0
             )

@@ -189,7 +189,7 @@ def client():
 
 def tasks_done(client):
     prefixes = client.cluster.scheduler.task_prefixes
-    return sum(own.state_counts["memory"] for name, own in prefixes.items() if "apply" in name)
+    return sum(task.state_counts["memory"] for name, task in prefixes.items() if "apply" in name)
 
 
 @pytest.fixture

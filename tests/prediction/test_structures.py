@@ -269,7 +269,7 @@ class TestData:
             model.set_params(missing="raise").fit(X, y).predict_proba(gappy)
 
     def test_heckman_formulas_on_arrays_without_names(self):
-        X, y = (own.to_numpy() for own in selection_sample(300))
+        X, y = (part.to_numpy() for part in selection_sample(300))
         model = HeckmanSelection([0]).fit(X, y)
         p, design = model.params_, np.column_stack([np.ones(300), X])
         index, mean = design @ p.iloc[:3], design[:, :2] @ p.iloc[3:5]

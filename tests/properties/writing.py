@@ -64,8 +64,8 @@ def write_equation(equation, style):
         keywords["random"] = {"group": "1 + x" if "x" in equation.random else "1"}
 
     def written(terms, where, **more):
-        own = equation.outcome.formula(terms, style)
-        return kind(**own, **keywords | more, where=" and ".join(where) or None)
+        spelt = equation.outcome.formula(terms, style)
+        return kind(**spelt, **keywords | more, where=" and ".join(where) or None)
 
     switch = equation.regimes
     if switch is None:

@@ -41,15 +41,15 @@ def correction_terms(params):
     partial = (index[::-1] - rho * index) / root
     terms = norm.pdf(index) * ndtr(partial) / probability
     density = norm.pdf(index[0]) * norm.pdf(partial[0]) / root / probability
-    own, mixed = -index * terms - rho * density - terms**2, density - terms.prod(axis=0)
+    diagonal, mixed = -index * terms - rho * density - terms**2, density - terms.prod(axis=0)
     mixed *= signs.prod(axis=0)
-    return (signs * terms).T, np.array([[own[0], mixed], [mixed, own[1]]]).T
+    return (signs * terms).T, np.array([[diagonal[0], mixed], [mixed, diagonal[1]]]).T
 
 
 def stacked_regression(terms, covariances):
     """Row-by-row generalised least squares: the coefficients (2, k), and the residuals."""
     seen, y = Y.notna().to_numpy(), Y.fillna(0).to_numpy()
-    designs = [np.column_stack([np.ones(len(X)), X["x"], own]) for own in terms]
+    designs = [np.column_stack([np.ones(len(X)), X["x"], mills]) for mills in terms]
     matrix = vector = 0
     for t in np.flatnonzero(seen.any(axis=1)):
         rows = np.eye(2)[seen[t], :, None] * np.array([designs[0][t], designs[1][t]])
@@ -57,7 +57,7 @@ def stacked_regression(terms, covariances):
         weighted = np.linalg.solve(covariances[t][np.ix_(seen[t], seen[t])], rows).T
         matrix, vector = matrix + weighted @ rows, vector + weighted @ y[t, seen[t]]
     coefficients = np.linalg.solve(matrix, vector).reshape(2, -1)
-    means = np.column_stack([own @ b for own, b in zip(designs, coefficients, strict=True)])
+    means = np.column_stack([design @ b for design, b in zip(designs, coefficients, strict=True)])
     return coefficients, (y - means) * seen
 
 
@@ -153,11 +153,11 @@ def test_the_likelihood_of_two_outcomes_is_the_one_written_out():
     params, cov, total = model.params_, model.covariance_, 0.0
     means = np.column_stack([params[f"{n}.Intercept"] + params[f"{n}.x"] * X["x"] for n in Y])
     for pattern in np.array([[0, 0], [0, 1], [1, 0], [1, 1]], dtype=bool):
-        rows, own = (~np.isnan(y) == pattern).all(axis=1), 2 + np.flatnonzero(pattern)
-        residuals, precision = (y - means)[rows][:, pattern], np.linalg.inv(cov[np.ix_(own, own)])
-        rest = cov[:2, :2] - cov[:2, own] @ precision @ cov[own, :2]
+        rows, seen = (~np.isnan(y) == pattern).all(axis=1), 2 + np.flatnonzero(pattern)
+        residuals, precision = (y - means)[rows][:, pattern], np.linalg.inv(cov[np.ix_(seen, seen)])
+        rest = cov[:2, :2] - cov[:2, seen] @ precision @ cov[seen, :2]
         scale = (2 * pattern - 1) / np.sqrt(np.diag(rest))
-        index = (indices(params).T[rows] + residuals @ precision @ cov[own, :2]) * scale
+        index = (indices(params).T[rows] + residuals @ precision @ cov[seen, :2]) * scale
         total += np.log(bivariate_cdf(*index.T, rest[0, 1] * scale.prod())).sum()
         total += 0.5 * rows.sum() * np.linalg.slogdet(precision / (2 * np.pi))[1]
         total -= 0.5 * ((residuals @ precision) * residuals).sum()
