@@ -214,7 +214,7 @@ class Searcher:
 
 def trusted_step(objective: Objective, point: Point) -> float:
     """How long a last step to leave unevaluated, where passes are dear and the surface smooth."""
-    if not objective.likelihood.simulates_boxes(objective.accuracy):
+    if not objective.is_dear:
         return 0.0
     near = objective.boundary.is_near(objective.parameters.working(point.u))
     return 0.0 if near else SETTINGS.trusted_step

@@ -68,7 +68,7 @@ def conclude(
     assert point.information is not None
     suspect = is_suspect(objective, point)
     flat, inverse = flat_and_inverse(objective, point, suspect)
-    if (smoother := _smoother_information(optimum)) is not None:
+    if problem.options.cov_type and (smoother := _smoother_information(optimum)) is not None:
         inverse = inverse_across(smoother, flat)
     if not search.converged:
         findings = [*findings, _not_converged(optimum, searcher.max_iter)]

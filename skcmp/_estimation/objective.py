@@ -94,6 +94,11 @@ class Objective:
         return "hessian" if few or (self.hessian_cost <= _CHEAP_HESSIAN and not slow) else "outer"
 
     @property
+    def is_dear(self) -> bool:
+        pairwise = isinstance(self.likelihood, PairwiseLikelihood)
+        return pairwise or self.likelihood.simulates_boxes(self.accuracy)
+
+    @property
     def noise(self) -> float:
         return _QUADRATURE_NOISE if self.likelihood.approximates_effects() else _ROUNDING_NOISE
 

@@ -91,6 +91,8 @@ def refine_curvature(
     It only guides the steps. Near the boundary few draws make a poor guide.
     """
     objective = optimum.objective
+    if not objective.likelihood.simulates_boxes(objective.accuracy):
+        return optimum
     smooth = trusted_step(objective, optimum.point) > 0 and not objective.likelihood.grouped
     if not (smooth and searcher.left) or optimum.point.curvature == "hessian":
         return optimum

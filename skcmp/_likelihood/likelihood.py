@@ -20,6 +20,7 @@ from skcmp._likelihood.chunk import Chunk, Total, Units, gather
 from skcmp._likelihood.factors.chunk import FactorChunk
 from skcmp._likelihood.groups import GroupChunk
 from skcmp._parallel.workers import Workers
+from skcmp._parameters.matrices import in_basis
 
 
 class Likelihood:
@@ -73,12 +74,12 @@ class Likelihood:
     def outer(self, parameters: Floats, accuracy: Accuracy, basis: Floats) -> Total:
         """With the weighted sum of the scores' outer products."""
         value, gradient, outer = self._sum(_outer, parameters, accuracy)
-        return Total(value, gradient @ basis, basis.T @ outer @ basis)
+        return Total(value, gradient @ basis, in_basis(outer, basis))
 
     def information(self, parameters: Floats, accuracy: Accuracy, basis: Floats) -> Total:
         """With minus the Hessian."""
         value, gradient, hessian = self._sum(_hessian, parameters, accuracy, basis)
-        hessian = basis.T @ hessian if self.grouped else basis.T @ hessian @ basis
+        hessian = basis.T @ hessian if self.grouped else in_basis(hessian, basis)
         return Total(value, gradient @ basis, -0.5 * (hessian + hessian.T))
 
     def simulation_error(

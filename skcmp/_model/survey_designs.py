@@ -99,13 +99,18 @@ class ClusterDesign(SurveyDesign):
 
         n / (n - 1) is Stata's factor, for robust and clustered standard errors alike.
         """
+        deviations = self.deviations(scores)
+        return deviations.T @ deviations
+
+    def deviations(self, scores: Floats) -> Floats:
+        """The root of each cluster's term in `variance_of_total`, (clusters, parameters)."""
         sizes = self.sizes
         totals = _summing(self.cluster, self.weights, len(self.copies)) @ scores
         means = _summing(self.stratum, self.copies, len(sizes)) @ totals / sizes[:, None]
         totals -= means[self.stratum]
         factors = self.unsampled * _with_one_less(sizes)
         totals *= np.sqrt(self.copies * factors[self.stratum])[:, None]
-        return totals.T @ totals
+        return totals
 
     def bootstrap(self, rng: np.random.Generator) -> Floats:
         """Multipliers of the units' weights, from n draws of the n clusters.

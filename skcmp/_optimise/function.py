@@ -48,6 +48,10 @@ class SmoothFunction(Protocol):
         """The work of a Hessian, counted in gradients."""
 
     @property
+    def is_dear(self) -> bool:
+        """Whether evaluations take so long that a few more steps are worth it to save a Hessian."""
+
+    @property
     def noise(self) -> float:
         """How far a change in value may disagree with the gradient."""
 

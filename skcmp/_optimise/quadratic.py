@@ -15,6 +15,8 @@ from skcmp._common import Floats
 LEAST_CURVATURE, _LEAST_SHARE = 1e-9, 1e-13
 #: A Cholesky pivot can exceed the lowest eigenvalue, so it must clear that floor by this factor.
 _PIVOT_MARGIN = 1e3
+#: Above this ratio of eigenvalues Cholesky's method keeps half the digits; below, QR keeps more.
+_WELL_POSED = 1e-8
 #: A step may be this much longer than the radius, which is a rough figure itself.
 _RADIUS_SLACK = 1.05
 #: The damping converges quadratically, in about three rounds.
@@ -43,7 +45,9 @@ class Quadratic:
             sizes = np.maximum(np.abs(values), LEAST_CURVATURE + _LEAST_SHARE * abs(values).max())
             root = vectors * np.sqrt(sizes)
             self.matrix = root @ root.T
-            factor = np.asarray(np.linalg.qr(root.T, mode="r")).T
+            factor = _cholesky(self.matrix) if sizes.min() > _WELL_POSED * sizes.max() else None
+            if factor is None:
+                factor = np.asarray(np.linalg.qr(root.T, mode="r")).T
         self._factor = np.asfortranarray(factor)
 
     @cached_property

@@ -259,16 +259,19 @@ class _TrustRegion:
         self.point = trial
         self.steps_since_hessian += 1
         far = before > len(step)  # More than a standard error away, in a typical direction.
-        if not fast and self._hessian_is_due():
+        if not fast and self._hessian_is_due(far):
             self._take_curvature("hessian")
         elif not fast and far and (failures or self.steps_since_hessian <= 2):
             self._take_curvature("outer")
         else:
             self.model = self.model.updated(step, last.gradient - trial.gradient)
 
-    def _hessian_is_due(self) -> bool:
-        patience = max(_FEWEST_UPDATES, self.function.hessian_cost // 2)
-        return self.function.usual_curvature == "hessian" or self.steps_since_hessian > patience
+    def _hessian_is_due(self, far: bool) -> bool:
+        """Where Hessians are usual, at once; but dear ones only while the maximum is far."""
+        function = self.function
+        if function.usual_curvature == "hessian" and (far or not function.is_dear):
+            return True
+        return self.steps_since_hessian > max(_FEWEST_UPDATES, function.hessian_cost // 2)
 
     def _take_curvature(self, curvature: Curvature) -> None:
         """Beside the domain's edge a Hessian can be undefined; the outer product then stands in,

@@ -15,6 +15,8 @@ from skcmp._common import Floats
 
 #: A NumPy array, or a SciPy ``csr_array``.
 Matrix: TypeAlias = Any
+#: So many columns of a basis at a time keep BLAS at full speed, and span only an equation or two.
+_PANEL = 128
 
 
 def like(model: Matrix, matrix: Matrix) -> Matrix:
@@ -36,6 +38,17 @@ def row_norms(matrix: Matrix) -> Floats:
 
 def scale_rows(factors: Floats, matrix: Matrix) -> Matrix:
     return like(matrix, matrix * factors[:, None])
+
+
+def in_basis(matrix: Floats, basis: Floats) -> Floats:
+    """``basis.T @ matrix @ basis``. A wide basis is nearly block diagonal, so zeros are skipped."""
+    if basis.shape[1] <= _PANEL:
+        return basis.T @ matrix @ basis
+    panels = np.split(basis, range(_PANEL, basis.shape[1], _PANEL), axis=1)
+    used = [np.flatnonzero(panel.any(axis=1)) for panel in panels]
+    pairs = [(panel[rows], rows) for panel, rows in zip(panels, used, strict=True)]
+    half = np.vstack([panel.T @ matrix[rows] for panel, rows in pairs])
+    return np.hstack([half.take(rows, axis=1) @ panel for panel, rows in pairs])
 
 
 def inverse(matrix: Matrix) -> Matrix:

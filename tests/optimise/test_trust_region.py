@@ -19,6 +19,7 @@ class Known:
     slope: object
     curve: object
     usual_curvature: str = "hessian"
+    is_dear: bool = False
     hessian_cost: int = 1000
     noise: float = 1e-12
     asked: list = field(default_factory=list)
@@ -128,3 +129,21 @@ def test_an_update_meets_the_secant_equation_and_stays_definite():
     fall = (model.matrix + random_information(4, seed=1)) @ step
     np.testing.assert_allclose(model.updated(step, fall).matrix @ step, fall)
     assert model.updated(step, -fall).lowest is None
+
+
+def test_dear_hessians_are_taken_less_often_along_an_exponential_tail():
+    """Separation makes such a tail, on which even Newton's method gains only a factor of e."""
+    counts = []
+    for is_dear in (False, True):
+        function = Known(
+            lambda u: np.exp(-u).sum(),
+            lambda u: -np.exp(-u),
+            lambda u: np.diag(np.exp(-u)),
+            is_dear=is_dear,
+            hessian_cost=7,
+        )
+        search = function.maximise([0.5])
+        assert search.converged
+        assert np.exp(-search.point.u[0]) < 1e-11
+        counts.append(function.asked.count("hessian"))
+    assert counts[1] < counts[0] / 3
