@@ -49,6 +49,7 @@ class Quadratic:
             if factor is None:
                 factor = np.asarray(np.linalg.qr(root.T, mode="r")).T
         self._factor = np.asfortranarray(factor)
+        self._asked: tuple[Floats, float] = np.zeros(len(information)), 0.0
 
     @cached_property
     def inverse(self) -> Floats:
@@ -62,14 +63,20 @@ class Quadratic:
         return _solve(self._factor, vector)
 
     def decrement(self, gradient: Floats) -> float:
-        """g' H^-1 g: twice the gain that is left."""
-        return float(gradient @ self.solve(gradient))
+        """g' H^-1 g: twice the gain that is left. A search asks several times at each point."""
+        if not np.array_equal(gradient, self._asked[0]):
+            self._asked = gradient.copy(), float(gradient @ self.solve(gradient))
+        return self._asked[1]
 
     def step(self, gradient: Floats, radius: float) -> tuple[Floats, float]:
         return damped_step(self._solver, gradient, radius)
 
     def _solver(self, damping: float) -> Solver:
-        factor = _cholesky(self.matrix + damping * np.eye(len(self.matrix))) if damping else None
+        if not damping:
+            return self.solve
+        damped = self.matrix.copy()
+        damped[np.diag_indices_from(damped)] += damping
+        factor = _cholesky(damped)
         return partial(_solve, self._factor if factor is None else factor)
 
     def updated(self, step: Floats, fall: Floats) -> Quadratic:
@@ -83,8 +90,8 @@ class Quadratic:
         if seen < 0.2 * expected:
             share = 0.8 * expected / (expected - seen)
             fall = share * fall + (1 - share) * image
-        change = np.outer(fall, fall / (step @ fall)) - np.outer(image, image / expected)
-        return Quadratic(self.matrix + change)
+        vectors = np.array([fall, image])
+        return Quadratic(self.matrix + (vectors.T / [step @ fall, -expected]) @ vectors)
 
 
 def damped_step(
@@ -115,5 +122,6 @@ def _cholesky(matrix: Floats) -> Floats | None:
     """The lower factor, or None if the matrix is not positive definite."""
     if not len(matrix):
         return matrix
-    factor, failure = dpotrf(matrix, lower=True)
+    # It is symmetric, and its transpose is already in LAPACK's order.
+    factor, failure = dpotrf(matrix.T, lower=True)
     return None if failure else factor

@@ -142,7 +142,7 @@ def test_dear_hessians_are_taken_less_often_along_an_exponential_tail():
             is_dear=is_dear,
             hessian_cost=7,
         )
-        search = function.maximise([0.5])
+        search = function.maximise([0.5], confirm="hessian")
         assert search.converged
         assert np.exp(-search.point.u[0]) < 1e-11
         counts.append(function.asked.count("hessian"))
