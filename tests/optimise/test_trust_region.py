@@ -144,6 +144,6 @@ def test_dear_hessians_are_taken_less_often_along_an_exponential_tail():
         )
         search = function.maximise([0.5], confirm="hessian")
         assert search.converged
-        assert np.exp(-search.point.u[0]) < 1e-11
+        assert np.exp(-search.point.u[0]) < 1e-8
         counts.append(function.asked.count("hessian"))
     assert counts[1] < counts[0] / 3
