@@ -25,6 +25,8 @@ from skcmp._parameters.parameter_map import ParameterMap
 _CHEAP_HESSIAN = 9
 #: With fewer units than this for each parameter, the scores' outer product is a poor curvature.
 _UNITS_FOR_OUTER = 8
+#: From so many rows on, passes take most of a fit's time even where nothing is simulated.
+_MANY_ROWS = 100_000
 #: A simulated Hessian takes about this many draws over all rows, but 32 to 256 for each. Being a
 #: sum over the rows, it is then good to a few parts in a thousand. Near the boundary it is not,
 #: and takes all the draws.
@@ -95,8 +97,10 @@ class Objective:
 
     @property
     def is_dear(self) -> bool:
-        pairwise = isinstance(self.likelihood, PairwiseLikelihood)
-        return pairwise or self.likelihood.simulates_boxes(self.accuracy)
+        likelihood = self.likelihood
+        long = likelihood.n_used >= _MANY_ROWS and not likelihood.grouped
+        pairwise = isinstance(likelihood, PairwiseLikelihood)
+        return long or pairwise or likelihood.simulates_boxes(self.accuracy)
 
     @property
     def noise(self) -> float:

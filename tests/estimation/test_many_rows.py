@@ -1,0 +1,20 @@
+"""On a long sample the last step is not evaluated, which must cost no digit that is shown."""
+
+import numpy as np
+import pytest
+from statsmodels.discrete.discrete_model import Probit
+
+from skcmp import MultivariateProbit
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("oim", "nonrobust"), ("robust", "HC0")])
+def test_a_long_probit_agrees_with_statsmodels(ours, theirs):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(1990, 2020, 120_000), rng.exponential(size=120_000)])
+    y = 0.03 * (X[:, 0] - 2000) - X[:, 1] + rng.normal(size=len(X)) > 0
+    truth = Probit(y, np.column_stack([np.ones(len(X)), X])).fit(disp=0, cov_type=theirs)
+    model = MultivariateProbit(cov_type=ours).fit(X, y)
+    assert model.converged_
+    assert model.log_likelihood_ == pytest.approx(truth.llf, abs=1e-6)
+    assert np.abs((model.params_ - truth.params) / truth.bse).max() < 1e-4
+    np.testing.assert_allclose(model.bse_, truth.bse, rtol=1e-4)
