@@ -24,6 +24,8 @@ _WEAK_F = 10.0
 #: Exclusions need only be as significant together as one with that F: unlike instruments, many
 #: of them add no bias.
 _WEAK_EXCLUSION_P = chdtrc(1, _WEAK_F)
+#: An F this large on so many random rows is no accident, and only grows on the whole sample.
+_PLAINLY_STRONG_F, _SCREENING_ROWS = 100.0, 10_000
 
 
 class Identification:
@@ -164,7 +166,18 @@ class Identification:
             elif stage := FirstStage.of_selection(self.roles, self.sample, source, exclusions):
                 yield from self._weak_exclusions(stage, k)
 
+    def _is_plainly_strong(self, stage: FirstStage) -> bool:
+        """Whether a random part of a long sample already shows that."""
+        share = _SCREENING_ROWS / np.count_nonzero(stage.rows)
+        if share > 1 / 2 or self.survey is not None:
+            return False
+        some = stage.rows & (np.random.default_rng(0).random(len(stage.rows)) < share)
+        strength = self._strength(stage._replace(rows=some))[0]
+        return strength is not None and _PLAINLY_STRONG_F < strength.f < np.inf
+
     def _weak_exclusions(self, stage: FirstStage, k: int) -> Iterator[str]:
+        if self._is_plainly_strong(stage):
+            return
         strength, kind = self._strength(stage)
         if strength is None:
             return

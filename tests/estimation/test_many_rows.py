@@ -1,10 +1,11 @@
-"""On a long sample the last step is not evaluated, which must cost no digit that is shown."""
+"""Long samples take short cuts, which must cost no digit that is shown, and no warning."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.discrete.discrete_model import Probit
 
-from skcmp import MultivariateProbit
+from skcmp import HeckmanSelection, MultivariateProbit
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [("oim", "nonrobust"), ("robust", "HC0")])
@@ -18,3 +19,11 @@ def test_a_long_probit_agrees_with_statsmodels(ours, theirs):
     assert model.log_likelihood_ == pytest.approx(truth.llf, abs=1e-6)
     assert np.abs((model.params_ - truth.params) / truth.bse).max() < 1e-4
     np.testing.assert_allclose(model.bse_, truth.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("slope", [0.0, 1.0])
+def test_a_long_sample_warns_of_an_exclusion_only_if_it_is_weak(slope, recwarn):
+    x, z, u, e = np.random.default_rng(0).normal(size=(4, 30_000))
+    y = np.where(x + slope * z + u > 0, x + 0.5 * u + e, np.nan)
+    HeckmanSelection(["x"]).fit(pd.DataFrame({"x": x, "z": z}), y)
+    assert any("is weak" in str(warning.message) for warning in recwarn) == (slope == 0)
