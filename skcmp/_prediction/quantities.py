@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from skcmp._common import Floats, check_choice, listing
 from skcmp._model.system import System
@@ -86,7 +85,12 @@ def event_probability(system: System, event: Any, given: Any, columns: Collectio
 def class_probabilities(plan: Plan, variable: Variable, classes: np.ndarray) -> Quantity:
     def function(distribution: LatentDistribution) -> Floats:
         events = [{variable: Restriction(labels=(label,))} for label in classes.tolist()]
-        return softmax([_log_probability(distribution, plan, event) for event in events], axis=0)
+        # In place: SciPy's softmax takes as long as the integrals, for the arrays that it makes.
+        shares = np.array([_log_probability(distribution, plan, event) for event in events])
+        shares -= shares.max(axis=0)
+        np.exp(shares, out=shares)
+        shares /= shares.sum(axis=0)
+        return shares
 
     return Quantity(plan, function, classes, classes=True)
 

@@ -93,8 +93,13 @@ class OrderedFamily(FamilyWithCuts):
 
     def observe(self, table: Table) -> Observation:
         assert self.labels is not None
-        level = table[self.columns[0]].encode(self.labels)
-        return Observation.of_one_form(CUTS, *read_limits((None, None), table), level)
+        return self._at(table[self.columns[0]].encode(self.labels), table)
+
+    def observe_level(self, level: int, table: Table) -> Observation:
+        return self._at(np.full(table.n_rows, level), table)
+
+    def _at(self, levels: Integers, table: Table) -> Observation:
+        return Observation.of_one_form(CUTS, *read_limits((None, None), table), levels)
 
     def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         assert self.labels is not None

@@ -30,6 +30,10 @@ class BinaryFamily(Family):
         level = table[self.columns[0]].encode(self.labels)
         return Observation.of_one_form(BOX, _EDGES[level], _EDGES[1:][level], level)
 
+    def observe_level(self, level: int, table: Table) -> Observation:
+        lower, upper = (np.full(table.n_rows, edge) for edge in _EDGES[level : level + 2])
+        return Observation.of_one_form(BOX, lower, upper, np.full(table.n_rows, level))
+
     def start(
         self, observation: Observation, weights: Floats, centre: float, spread: float
     ) -> Start:
