@@ -11,12 +11,16 @@ from skcmp.equations._labels import outcome_numbers
 from skcmp.equations._observation import EXACT, Observation
 
 
-class LinearFamily(Family):
-    shows_latent = True
+class ExactFamily(Family):
+    """Any number, seen exactly."""
 
     def observe(self, table: Table) -> Observation:
         values = outcome_numbers(table[self.columns[0]])
         return Observation.of_one_form(EXACT, values, values)
+
+
+class LinearFamily(ExactFamily):
+    shows_latent = True
 
     def realise(self, latent: Floats, marginal: Marginal, table: Table) -> list[Column]:
         return [Column(self.columns[0], latent[0])]

@@ -9,24 +9,20 @@ from skcmp._common import Floats, Mask
 from skcmp._data.table import Table
 from skcmp.equations._copula import CopulaEquation, NumericCopulaFamily, Sloped
 from skcmp.equations._family import Family, Marginal, Parameter, Role, Start
-from skcmp.equations._labels import outcome_numbers
-from skcmp.equations._observation import EXACT, Observation
+from skcmp.equations._linear import ExactFamily
+from skcmp.equations._observation import Observation
 from skcmp.equations._special import log_rising, log_student_tail, slope_in_logarithm
 
 #: Degrees of freedom: where a search starts, and past which no sample tells a t from a normal.
 _FIRST_DF, _NORMAL_DF = 5.0, 1e3
 
 
-class StudentFamily(NumericCopulaFamily):
+class StudentFamily(NumericCopulaFamily, ExactFamily):
     """F(y) is Student's distribution function at t = (y - index) / sigma."""
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return self._parameter("sigma", Role.SPREAD), self._parameter("df")
-
-    def observe(self, table: Table) -> Observation:
-        values = outcome_numbers(table[self.columns[0]])
-        return Observation.of_one_form(EXACT, values, values)
 
     def is_high(self, values: Floats, index: Floats, parameters: Floats) -> Mask:
         return values > index
