@@ -75,6 +75,7 @@ class AlternativesEquation(Equation):
 
     _default_name = "choice"
     _has_labels = True
+    _options_not_taken = ("truncation", "offset", "exposure")
 
     def __post_init__(self) -> None:
         super().__post_init__()

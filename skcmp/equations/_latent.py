@@ -28,7 +28,7 @@ class Latent(Equation):
     """A factor that is seen only through the equations that have ``latent(name)`` as a regressor.
 
     It has no intercept, its error has unit variance and is correlated with no other, and its first
-    loading is positive. It takes no `where` and no `truncation`.
+    loading is positive. It takes no `where`, `truncation` or `errors_by`.
 
     Parameters
     ----------
@@ -38,10 +38,11 @@ class Latent(Equation):
     """
 
     _title = "latent"
+    _options_not_taken = ("where", "truncation", "errors_by")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._refuse("where", "truncation", "errors_by", reason="its outcome is never observed")
+        self._refuse(*self._options_not_taken, reason="its outcome is never observed")
 
     def _check_formula(self) -> None:
         if len(split_formula(self.formula)[0]) != 1:
