@@ -29,11 +29,11 @@ from skcmp._estimators.inputs import Inputs, find_targets
 from skcmp._estimators.nesting import with_nested_keywords
 from skcmp._estimators.reading import (
     Columns,
+    SurveyArguments,
     column_names,
     named_columns,
     read_like_fit,
     read_row_weights,
-    read_survey_columns,
     renamed,
     warn_of_misspelling,
 )
@@ -195,16 +195,9 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         self
             The fitted estimator. If fitting fails, the estimator is left as it was.
         """
+        design = SurveyArguments(clusters, strata, population, replicate_weights)
         with one_thread():
-            training = self._read_training(
-                X,
-                y,
-                sample_weight,
-                clusters,
-                strata,
-                population=population,
-                replicate_weights=replicate_weights,
-            )
+            training = self._read_training(X, y, sample_weight, design)
             interim = partial(self._interim_attributes, training)
             progress = CallbackProgress(self, X, y, sample_weight, interim)
             results = self._estimate(training, progress)
@@ -215,24 +208,10 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
         return self._adopt(attributes)
 
     def _read_training(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        clusters: Any = None,
-        strata: Any = None,
-        *,
-        population: Any = None,
-        replicate_weights: Any = None,
+        self, X: Any, y: Any, sample_weight: Any, design: SurveyArguments
     ) -> Training:
         options, features = Options.of(self), read_features(X)
-        design = {
-            "clusters": clusters,
-            "strata": strata,
-            "population": population,
-            "replicate_weights": replicate_weights,
-        }
-        arguments = {"y": y, "sample_weight": sample_weight, **design}
+        arguments = {"y": y, "sample_weight": sample_weight, **design._asdict()}
         check_aligned(X=X, **arguments)
         reserved = frozenset(
             name for given in arguments.values() for name in column_names(given, features)
@@ -244,7 +223,7 @@ class SystemEstimator(CallbackSupportMixin, BaseEstimator, ABC):
             options.weight_type,
             dict(options.level_weights or {}),
         )
-        survey = read_survey_columns(features, **design)
+        survey = design.read(features)
         table = columns.table
         missing = self._drop_rule if options.missing == "drop" else options.missing
         system, sample = learn_system(

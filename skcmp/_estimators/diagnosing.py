@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcmp._data.containers import check_aligned
 from skcmp._estimation.vcov import VcovEstimator
 from skcmp._estimators.predicting import PredictingEstimator
-from skcmp._estimators.reading import read_row_weights, read_survey_columns
+from skcmp._estimators.reading import SurveyArguments, read_row_weights
 from skcmp._parallel.workers import one_thread
 from skcmp._postestimation.assumptions.auxiliary import Evidence
 from skcmp._postestimation.assumptions.table import diagnostics
@@ -51,16 +51,9 @@ class DiagnosingEstimator(PredictingEstimator):
             - ``normality[y]``: a score test against skewness and kurtosis, for a probit, a tobit or
               a selected outcome.
         """
+        design = SurveyArguments(clusters, strata, population, replicate_weights)
         with one_thread():
-            evidence = self._evidence(
-                X,
-                y,
-                sample_weight=sample_weight,
-                clusters=clusters,
-                strata=strata,
-                population=population,
-                replicate_weights=replicate_weights,
-            )
+            evidence = self._evidence(X, y, sample_weight, design)
             return diagnostics(evidence)
 
     def weak_iv_test(
@@ -103,31 +96,25 @@ class DiagnosingEstimator(PredictingEstimator):
             With ``statistic``, ``df``, ``pvalue`` and ``confidence_set``: a list of intervals,
             which may be unbounded.
         """
+        design = SurveyArguments(clusters, strata, population, replicate_weights)
         with one_thread():
-            evidence = self._evidence(
-                X,
-                y,
-                sample_weight=sample_weight,
-                clusters=clusters,
-                strata=strata,
-                population=population,
-                replicate_weights=replicate_weights,
-            )
+            evidence = self._evidence(X, y, sample_weight, design)
             target = self._inputs.main(evidence.system).members[0]
             return weak_iv_test(evidence, target, null, method, alpha)
 
-    def _evidence(self, X: Any, y: Any, **given: Any) -> Evidence:
+    def _evidence(self, X: Any, y: Any, sample_weight: Any, design: SurveyArguments) -> Evidence:
         """The fitted system on these rows, under their weights and design."""
         check_is_fitted(self, "params_")
+        given = {"sample_weight": sample_weight, **design._asdict()}
         check_aligned(X=X, y=y, **given)
         results, features = self._results, self._read_features(X)
-        design = self._like_fit(given)
-        weights = read_row_weights(design.pop("sample_weight"), features)
+        given = self._like_fit(given)
+        weights = read_row_weights(given.pop("sample_weight"), features)
         outcomes = self._outcome_columns(features, self._read_y(y, features))
         sample = self._read_sample(features.join(outcomes), weights)
         # A test needs the design even after a fit that skipped its own covariance.
         options = replace(results.options, cov_type=results.options.cov_type or "auto")
-        columns = read_survey_columns(features, **design)
+        columns = SurveyArguments(**given).read(features)
         return Evidence.of(
             results, sample, VcovEstimator.choose(results.system, sample, options, columns)
         )

@@ -8,7 +8,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -114,15 +114,21 @@ def _as_vectors(argument: Any, n_rows: int) -> list[Any]:
     return list(argument.T) if is_matrix else [argument]
 
 
-def read_survey_columns(
-    features: Table, clusters: Any, strata: Any, population: Any, replicate_weights: Any
-) -> SurveyColumns:
-    return SurveyColumns(
-        read_row_columns("clusters", clusters, features),
-        read_row_values("strata", strata, features),
-        read_row_values("population", population, features),
-        read_row_columns("replicate_weights", replicate_weights, features),
-    )
+class SurveyArguments(NamedTuple):
+    """The keywords of `fit` that describe how the sample was drawn, as they were given."""
+
+    clusters: Any = None
+    strata: Any = None
+    population: Any = None
+    replicate_weights: Any = None
+
+    def read(self, features: Table) -> SurveyColumns:
+        return SurveyColumns(
+            read_row_columns("clusters", self.clusters, features),
+            read_row_values("strata", self.strata, features),
+            read_row_values("population", self.population, features),
+            read_row_columns("replicate_weights", self.replicate_weights, features),
+        )
 
 
 def read_row_weights(sample_weight: Any, features: Table) -> Floats | None:

@@ -6,6 +6,7 @@ import pytest
 
 from skcmp import GeneralCMP
 from skcmp._estimation.problem import Problem
+from skcmp._estimators.reading import SurveyArguments
 from skcmp._model.chunks import whole_likelihood
 from skcmp._reporting.progress import Progress
 from skcmp.equations import Latent, Linear, OrderedProbit, Probit, Tobit
@@ -36,7 +37,7 @@ def case(request):
     data = data.assign(o=np.digitize(o, [-1, 1]), w=100 + w, t=t.clip(0))
     covariance = "independent" if request.param == "a factor" else "unstructured"
     model = GeneralCMP(SYSTEMS[request.param], constraints="w.z = 2 * t.z", covariance=covariance)
-    training = model._read_training(data, None, None, None, None)
+    training = model._read_training(data, None, None, SurveyArguments())
     problem = Problem(training.system, training.sample, training.options, Progress())
     start = problem.start({})[0]
     objective = problem.objective.charted_at(start)
