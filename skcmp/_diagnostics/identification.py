@@ -131,12 +131,26 @@ class Identification:
 
     def _strength(self, stage: FirstStage) -> tuple[Strength | None, str]:
         """Under the fit's design, or else clustered on the groups of the first stage's random
-        effects; and a word for that kind of F."""
+        effects; and a word for that kind of F. Where a random part of a long sample is plainly
+        strong, it is that part's."""
         survey, grouping = self.survey, self.sample.grouping
         has_effects = bool(self.system.specifications[stage.sources[0]].random)
         if survey is None and has_effects and grouping and len(grouping.weights[0]) > 1:
             survey = read_cluster_design(self.system, self.sample, SurveyColumns())
-        return stage.strength(self.sample, survey), "" if survey is None else "effective "
+        if survey is not None:
+            return stage.strength(self.sample, survey), "effective "
+        return self._plainly_strong_part(stage) or stage.strength(self.sample, None), ""
+
+    def _plainly_strong_part(self, stage: FirstStage) -> Strength | None:
+        """The part must have every instrument: rare ones that it lacks could dilute the F."""
+        n_rows = np.count_nonzero(stage.rows)
+        if n_rows < 2 * _SCREENING_ROWS:
+            return None
+        drawn = np.random.default_rng(0).random(len(stage.rows)) < _SCREENING_ROWS / n_rows
+        strength = stage._replace(rows=stage.rows & drawn).strength(self.sample, None)
+        if strength is None or strength.df <= len(stage.excluded) - len(stage.sources):
+            return None
+        return strength if _PLAINLY_STRONG_F < strength.f < np.inf else None
 
     def _weak_instruments(self, source: int, k: int) -> Iterator[str]:
         if (stage := FirstStage.of_regressor(self.roles, self.sample, source, k)) is None:
@@ -166,18 +180,7 @@ class Identification:
             elif stage := FirstStage.of_selection(self.roles, self.sample, source, exclusions):
                 yield from self._weak_exclusions(stage, k)
 
-    def _is_plainly_strong(self, stage: FirstStage) -> bool:
-        """Whether a random part of a long sample already shows that."""
-        share = _SCREENING_ROWS / np.count_nonzero(stage.rows)
-        if share > 1 / 2 or self.survey is not None:
-            return False
-        some = stage.rows & (np.random.default_rng(0).random(len(stage.rows)) < share)
-        strength = self._strength(stage._replace(rows=some))[0]
-        return strength is not None and _PLAINLY_STRONG_F < strength.f < np.inf
-
     def _weak_exclusions(self, stage: FirstStage, k: int) -> Iterator[str]:
-        if self._is_plainly_strong(stage):
-            return
         strength, kind = self._strength(stage)
         if strength is None:
             return

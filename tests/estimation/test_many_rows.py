@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from statsmodels.discrete.discrete_model import Probit
 
-from skcmp import HeckmanSelection, MultivariateProbit
+from skcmp import HeckmanSelection, IVTobit, MultivariateProbit
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [("oim", "nonrobust"), ("robust", "HC0")])
@@ -27,3 +27,12 @@ def test_a_long_sample_warns_of_an_exclusion_only_if_it_is_weak(slope, recwarn):
     y = np.where(x + slope * z + u > 0, x + 0.5 * u + e, np.nan)
     HeckmanSelection(["x"]).fit(pd.DataFrame({"x": x, "z": z}), y)
     assert any("is weak" in str(warning.message) for warning in recwarn) == (slope == 0)
+
+
+@pytest.mark.parametrize("slope", [0.01, 1.0])
+def test_a_long_sample_warns_of_an_instrument_with_the_f_of_all_its_rows(slope, recwarn):
+    z, v, e = np.random.default_rng(0).normal(size=(3, 30_000))
+    w = slope * z + v
+    IVTobit(["w"], ["z"]).fit(pd.DataFrame({"w": w, "z": z}), np.maximum(w + v + e, 0))
+    f = (len(z) - 2) / (np.corrcoef(w, z)[0, 1] ** -2 - 1)
+    assert any(f"F is {f:.2f}" in str(warning.message) for warning in recwarn) == (slope < 1)
