@@ -83,7 +83,7 @@ class _Columns:
         earlier = list(self._terms)
         for term, position in enumerate(predictor.slopes.tolist()):
             name = self.names[position]
-            is_shared = not name.startswith(predictor.name)
+            is_shared = not name.startswith((f"{predictor.name}.", f"{predictor.name}["))
             label = f".{design.names[term]}" if is_shared else name.removeprefix(predictor.name)
             weights = self._express(label, design, term, earlier)
             if weights is None:

@@ -130,3 +130,13 @@ def test_a_column_that_is_the_same_for_all_is_not_identified():
 def test_what_is_refused(keywords, message):
     with pytest.raises(ValueError, match=message):
         fit(TRIPS.assign(**{f"firm_{mode}": TRIPS["mode"] for mode in MODES}), **keywords)
+
+
+def test_the_reduced_form_names_a_shared_term_under_each_alternative():
+    """The equation's name, "choice", begins with that of an alternative."""
+    data = TRIPS.assign(wait_b=TRIPS.wait_bus, wait_c=TRIPS.wait_car)[TRIPS["mode"] != "air"]
+    formulas = {"b": "chose_bus ~ 1", "c": "chose_car ~ 1"}
+    choice = MultinomialProbit(alternatives=formulas, varying={"wait": "wait_{}"})
+    model = GeneralCMP([choice]).fit(data)
+    shared = model.reduced_form().estimate[["b.wait_b", "c.wait_c"]]
+    assert_allclose(shared, model.params_["choice.wait"])
