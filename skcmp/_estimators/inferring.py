@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from sklearn.utils.validation import check_is_fitted
 
+from skcmp._common import listing
 from skcmp._data.table import Table
 from skcmp._estimation.results import Results
 from skcmp._estimators.base import SystemEstimator
@@ -404,6 +405,13 @@ class Estimator(DiagnosingEstimator):
                 "The model was fitted with weights, but this average over the rows of X has none, "
                 "so it is of the sample and not of the population. Pass sample_weight; for equal "
                 "weights, pass ones."
+            )
+            announce([Finding(UserWarning, message)])
+        elif sample_weight is None and (levels := self._inputs.weights.levels):
+            message = (
+                f"This average is weighted by {self._inputs.weight_column!r} alone, and not by the "
+                f"level_weights {listing(levels.values())}. For the population's, pass their "
+                "product as sample_weight."
             )
             announce([Finding(UserWarning, message)])
         return Population(

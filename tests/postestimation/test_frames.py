@@ -174,6 +174,19 @@ def test_effects_after_a_weighted_fit_are_weighted_or_warn(data):
     assert len(named.margins(data, at="rows")) == 2 * N_ROWS
 
 
+def test_effects_say_that_a_named_weight_leaves_out_those_of_the_groups(data):
+    group = np.arange(N_ROWS) // 10
+    data = data.assign(group=group, of_group=1 + group % 3, v=data.x + data.b + group % 5)
+    equation = Linear("v ~ x", random={"group": "1"})
+    model = GeneralCMP([equation], level_weights={"group": "of_group"}, weight_type="probability")
+    model.fit(data, sample_weight="weight")
+    with pytest.warns(UserWarning, match="not by the level_weights 'of_group'"):
+        model.margins(data)
+    product = data.weight * data.of_group
+    level = model.margins(data, effect="level", sample_weight=product).estimate.item()
+    assert level == pytest.approx(np.average(model.predict(data), weights=product))
+
+
 @pytest.mark.parametrize(
     "column",
     [
