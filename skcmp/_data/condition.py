@@ -13,7 +13,15 @@ from typing import Any
 import numpy as np
 
 from skcmp._common import Mask, listing
-from skcmp._data.computation import Among, Node, columns_read, explained, thresholds, walk
+from skcmp._data.computation import (
+    Among,
+    Application,
+    Node,
+    columns_read,
+    explained,
+    thresholds,
+    walk,
+)
 from skcmp._data.expression import Expression, quote
 from skcmp._data.functions import truth
 from skcmp._data.levels import canonical
@@ -21,6 +29,8 @@ from skcmp._data.misread import missing_marks, other_spellings
 from skcmp._data.table import Table
 from skcmp._data.translation import Translator
 from skcmp._reporting.findings import Finding, announce
+
+_CONNECTIVES = ("and", "or", "xor", "not")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +64,7 @@ class Condition:
                 (expression.restore(ast.unparse(part)), translator.translate(part))
                 for part in _conjuncts(parse_query(expression.code))
             )
+            _refuse_bits_as_conditions([node for _, node in parts])
         condition = cls(text, parts, {name: table[name].content for name in expression.columns})
         doubts = list(dict.fromkeys(translator.comparisons.doubts))
         for name in condition.columns:
@@ -142,3 +153,15 @@ def _conjuncts(syntax: ast.expr) -> list[ast.expr]:
     if isinstance(syntax, ast.BoolOp) and isinstance(syntax.op, ast.And):
         return [part for operand in syntax.values for part in _conjuncts(operand)]
     return [syntax]
+
+
+def _refuse_bits_as_conditions(conditions: list[Node]) -> None:
+    """Between integers ``and`` is of their bits, as in pandas, so 2 and 1 would be false."""
+    calls = (call for node in conditions for call in walk(node) if isinstance(call, Application))
+    joined = [part for call in calls if call.function in _CONNECTIVES for part in call.arguments]
+    for node in (*conditions, *joined):
+        if isinstance(node, Application) and node.function.startswith("bitwise"):
+            raise ValueError(
+                "a condition must be true or false on each row, and integers other than 0 and 1 "
+                "are neither. Compare each with a value."
+            )

@@ -170,6 +170,8 @@ class Translator:
                 return self._logic(_OPERATORS[type(symbol)], [left, right])
             case ast.BinOp(left, symbol, right) if type(symbol) in _OPERATORS:
                 return self._apply(_OPERATORS[type(symbol)], syntax, [left, right])
+            case ast.BoolOp(symbol, operands) if not self.query:  # Only a query's can be an &.
+                return _chain(_OPERATORS[type(symbol)], list(map(self._single, operands)))
             case ast.BoolOp(symbol, operands):
                 return self._logic(_OPERATORS[type(symbol)], operands)
             case ast.Compare(first, symbols, others):

@@ -142,6 +142,18 @@ def test_arithmetic_and_logic(term, by_hand):
     np.testing.assert_allclose(columns(design_of(term), sample())[:, 0], 1.0 * by_hand(sample()))
 
 
+@pytest.mark.parametrize("query", ["(age and one) or urban", "not (age & one)", "age & one | one"])
+def test_the_bits_of_integers_are_no_condition(query):
+    table = read_features(sample().assign(one=1))
+    with pytest.raises(ValueError, match="true or false"):
+        Condition.learn(query, table, "The test")
+
+
+def test_and_in_a_term_is_never_of_bits():
+    with pytest.raises(ValueError, match="true or false"):
+        design_of("I(age.astype(int) and year.astype(int))")
+
+
 def test_a_function_cannot_write_into_a_column():
     with pytest.raises(ValueError, match=naming("maximum", 2, 3)):
         design_of("np.maximum(x, z, y)")
