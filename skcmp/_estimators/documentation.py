@@ -40,7 +40,7 @@ correlation_alpha : float, default=0.0
     `alpha` is.
 start : mapping, optional
     Starting values for some or all parameters, by name. With ``max_iter=0`` the model is evaluated
-    there, which restores a fit from its ``params_``.
+    there, so ``params_`` and the same data restore a fit.
 warm_start : bool, default=False
     Whether to start from the previous fit.
 max_iter : int, default=500
