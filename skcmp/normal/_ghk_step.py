@@ -53,7 +53,12 @@ class Bend(NamedTuple):
 @shared
 def half_line_step(high: Values, u: Values, last: bool) -> Step:
     """Draw below `high`."""
-    mass, height = cdf(high), density(high)
+    return step_below(cdf(high), density(high), u, last)
+
+
+@shared
+def step_below(mass: Values, height: Values, u: Values, last: bool) -> Step:
+    """Draw below a bound, at which the distribution function and the density are these."""
     zero = 0.0 * mass
     draw, by_level = (zero, zero) if last else _draw(u * mass)
     return Step(mass, draw, zero, height / (mass + TINY), zero, u * height * by_level)

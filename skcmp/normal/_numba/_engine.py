@@ -15,7 +15,7 @@ from .._points import Points
 from .._result import BoxHessian, BoxResult, allocate
 from ._compilation import compile_kernel, register_formulas
 from ._ghk import N_MATRICES, N_VECTORS, simulate_rows
-from ._ghk_hessian import N_SWEEP_TABLES, add_row_hessians
+from ._ghk_hessian import N_SQUARES, N_STRIPS, N_SWEEP_TABLES, add_row_hessians
 from ._lanes import WIDTH
 from ._memory import read, table, write
 from ._plan import N_PLAN_MATRICES, N_PLAN_VECTORS, plan_rows
@@ -74,7 +74,13 @@ def add_hessians(
     """Add the `pending` rows that the linear scale serves to `hessian`, and strike them off."""
     _check_shapes(lower, plan, keys, weights, pending)
     d, size = len(lower), hessian.by_bounds.shape[2]
-    scratch = _workspace(N_SWEEP_TABLES, d + 1), np.empty((size + 2, size)), np.empty(size, np.intp)
+    n_panels = -(-size // WIDTH)
+    scratch = (
+        _workspace(N_SWEEP_TABLES, d + 1),
+        np.zeros_like(_workspace(N_SQUARES, n_panels**2 * WIDTH)),
+        np.zeros_like(_workspace(N_STRIPS, n_panels * WIDTH)),
+        np.empty(size, np.intp),
+    )
     boxes = lower, upper, cov, plan, keys
     _hessian_kernel()(*boxes, *points, weights, *_ghk_memory(d), *scratch, *hessian, pending)
 
@@ -88,7 +94,7 @@ def _check_shapes(lower: Array, plan: Array, *by_row: NDArray[Any]) -> None:
 
 
 def _ghk_memory(d: int) -> tuple[NDArray[Any], ...]:
-    return _workspace(N_VECTORS, d), _workspace(N_MATRICES, d * d), np.empty(d, np.uint32)
+    return _workspace(N_VECTORS, d + 1), _workspace(N_MATRICES, d * d), np.empty(d, np.uint32)
 
 
 def _workspace(n_tables: int, n_entries: int) -> Array:
@@ -158,7 +164,7 @@ def _ghk_kernel() -> Callable[..., bool]:
 
 @cache
 def _hessian_kernel() -> Callable[..., None]:
-    scratch = _output(2), _output(2), _output(1, types.intp)
+    scratch = _output(2), _output(2), _output(2), _output(1, types.intp)
     outputs = _output(3), _output(2), _output(1, types.boolean)
     arguments = *BOX, *PLAN_AND_KEYS, *POINTS, _input(1), *GHK_MEMORY, *scratch, *outputs
     return compile_kernel(add_row_hessians, "ghk_hessian", types.none(*arguments))

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 
 from .. import _elementwise as elementwise
-from ._lanes import DOUBLES, INTEGERS, WIDTH, call, implements, lanes, mask, outlined
+from ._lanes import DOUBLES, INTEGERS, QUAD, WIDTH, call, implements, lanes, mask, outlined, pick
 
 # fmt: off
 EXP = (  # exp(r), for |r| < log(2) / 2
@@ -63,6 +63,11 @@ def total(x: Any) -> float:
     return float(sum(x))
 
 
+def dot(x: Any, y: Any) -> float:
+    """Return the sum of the lanes' products."""
+    return total(x * y)
+
+
 def _all(value: float) -> Any:
     return DOUBLES(value)
 
@@ -103,11 +108,17 @@ def _multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
 @implements(total, lanes, returns=types.float64)
 def _total(builder: Any, x: Any) -> Any:
     while (half := x.type.count // 2) > 0:
-        indices = ir.VectorType(ir.IntType(32), half)
-        first = builder.shuffle_vector(x, x, indices(list(range(half))))
-        second = builder.shuffle_vector(x, x, indices(list(range(half, 2 * half))))
-        x = builder.fadd(first, second)
+        x = builder.fadd(*(pick(builder, x, x, range(k, k + half)) for k in (0, half)))
     return builder.extract_element(x, ir.IntType(32)(0))
+
+
+@implements(dot, lanes, lanes, returns=types.float64)
+def _dot(builder: Any, x: Any, y: Any) -> Any:
+    sums = None
+    for start in range(0, WIDTH, QUAD):
+        parts = [pick(builder, vector, vector, range(start, start + QUAD)) for vector in (x, y)]
+        sums = builder.fmul(*parts) if sums is None else call(builder, "fmuladd", *parts, sums)
+    return _total(builder, sums)
 
 
 @implements(elementwise.where, mask, lanes, lanes)

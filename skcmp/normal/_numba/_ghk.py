@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._elementwise import anywhere, exp, finite_part, log, shared, sqrt, where
+from .._elementwise import anywhere, cdf, density, exp, finite_part, log, shared, sqrt, where
 from .._ghk import LARGEST_TILT_EXPONENT, SMALLEST_LOGP, SMALLEST_WIDTH
-from .._ghk_step import half_line_step, interval_step
+from .._ghk_step import half_line_step, interval_step, step_below
 from .._points import row_shift
 from ._functions import multiply_add, total
 from ._lanes import WIDTH
 from ._memory import lane_numbers, read_uniforms, repeat, table, write
 
-N_VECTORS, N_MATRICES = 17, 3  # tables in the two workspaces
+N_VECTORS, N_MATRICES = 18, 3  # tables in the two workspaces
 
 
 class Rows(NamedTuple):
@@ -31,6 +31,7 @@ class Rows(NamedTuple):
     tilt: Any
     scale: Any  # 1 / diag(L)
     mean_weight: Any  # one entry; NaN if it cannot be trusted
+    first: Any  # Phi and phi of the first upper bound, which no draw moves
     by_low: Any
     by_high: Any
     slopes: Any  # holds the covariance at first
@@ -100,12 +101,12 @@ def make_tables(vectors: Any, matrices: Any, d: int) -> tuple[Rows, Draws]:
     # fmt: off
     rows = Rows(
         table(v, 0, d), table(v, 1, d), table(v, 2, d), table(v, 3, d), table(v, 4, d),
-        table(v, 5, d), table(v, 6, d), table(v, 7, d), table(v, 8, d),
+        table(v, 5, d), table(v, 6, d), table(v, 7, d), table(v, 8, d), table(v, 9, d),
         table(m, 0, d), table(m, 1, d),
     )
     draws = Draws(
-        table(v, 9, d), table(v, 10, d), table(v, 11, d), table(v, 12, d), table(v, 13, d),
-        table(v, 14, d), table(v, 15, d), table(v, 16, d), table(m, 2, d),
+        table(v, 10, d), table(v, 11, d), table(v, 12, d), table(v, 13, d), table(v, 14, d),
+        table(v, 15, d), table(v, 16, d), table(v, 17, d), table(m, 2, d),
     )
     # fmt: on
     return rows, draws
@@ -154,6 +155,7 @@ def factorise(rows: Rows, d: int) -> None:
         rows.low[k], rows.high[k] = low - shift, high - shift
         start = where((high - low > SMALLEST_WIDTH) & (scale < math.inf), start, math.nan)
     rows.mean_weight[0] = start
+    rows.first[0], rows.first[1] = cdf(rows.high[0]), density(rows.high[0])
 
 
 @shared
@@ -196,6 +198,9 @@ def forward(rows: Rows, draws: Draws, d: int, lane: int, points: Any, first: int
         low, high, tilt = rows.low[0, k, lane], rows.high[0, k, lane], rows.tilt[0, k, lane]
         if low > -math.inf:
             step = interval_step(low - mean, high - mean, u, k == d - 1)
+        elif k == 0:
+            mass, height = repeat(rows.first[0, 0, lane]), repeat(rows.first[0, 1, lane])
+            step = step_below(mass, height, u, k == d - 1)
         else:
             step = half_line_step(high - mean, u, k == d - 1)
         weight *= step.mass

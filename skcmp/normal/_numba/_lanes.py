@@ -5,7 +5,7 @@ their loops, and a value's result does not depend on the lane that it happens to
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16  # several registers, so that independent instructions hide each other's latency
+QUAD = 4  # the lanes in one register of most processors
 
 DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -46,10 +47,16 @@ def broadcast(builder: Any, scalar: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
+def pick(builder: Any, x: Any, y: Any, places: Sequence[int]) -> Any:
+    """Emit a vector of the lanes at these places in `x` followed by `y`."""
+    return builder.shuffle_vector(x, y, ir.VectorType(ir.IntType(32), len(places))(list(places)))
+
+
 def call(builder: Any, name: str, *vectors: Any) -> Any:
     """Emit a call of an elementwise LLVM intrinsic."""
-    signature = ir.FunctionType(DOUBLES, [DOUBLES] * len(vectors))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64")
+    kind = vectors[0].type
+    signature, name = ir.FunctionType(kind, [kind] * len(vectors)), f"llvm.{name}.v{kind.count}f64"
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
     return builder.call(function, vectors)
 
 

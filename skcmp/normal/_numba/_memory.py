@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from .._points import SPACING
-from ._lanes import DOUBLES, WIDTH, broadcast, lanes
+from ._lanes import DOUBLES, QUAD, WIDTH, broadcast, lanes, pick
 
 intrinsic: Any = extending.intrinsic  # its type hints count the typing context as an argument
 
@@ -81,6 +81,25 @@ def write(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def transpose(typing_context: Any, tiles: Any, source: Any, target: Any) -> Any:
+    """Write the `WIDTH` entries of a table from `source` on, transposed, from `target` on."""
+    index = types.UniTuple(types.intp, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        old, new = (_entry(context, builder, signature, (values[0], at)) for at in values[1:])
+        for i in range(0, WIDTH, QUAD):
+            for j in range(0, i + QUAD, QUAD):
+                # Mirror images are both read before either is written, since `new` may be `old`.
+                blocks = {(b, a): _load_transposed(builder, old, a, b) for a, b in ((i, j), (j, i))}
+                for (top, left), lines in blocks.items():
+                    for row, line in enumerate(lines, top):
+                        builder.store(line, _quad(builder, new, row, left), align=8)
+        return context.get_dummy_value()
+
+    return types.none(table_type, index, index), emit
+
+
+@intrinsic
 def read_uniforms(
     typing_context: Any, base: Any, mirror: Any, digital: Any, index: Any, shift: Any
 ) -> Any:
@@ -146,6 +165,21 @@ def _load(context: Any, builder: Any, array_type: Any, array: Any, indices: Any)
             builder.store(value, builder.gep(buffer, [loop.index]))
     source = builder.bitcast(builder.select(direct, start, buffer), vector_type.as_pointer())
     return builder.load(source, align=1)
+
+
+def _quad(builder: Any, vectors: Any, row: int, lane: int) -> Any:
+    """Emit the address of `QUAD` lanes of one of some adjacent vectors."""
+    quads = builder.bitcast(vectors, ir.VectorType(ir.DoubleType(), QUAD).as_pointer())
+    return builder.gep(quads, [cgutils.intp_t((row * WIDTH + lane) // QUAD)])
+
+
+def _load_transposed(builder: Any, vectors: Any, top: int, left: int) -> list[Any]:
+    """Emit the columns of a block of four by four, by two rounds of swaps."""
+    a, b, c, d = (builder.load(_quad(builder, vectors, top + k, left), align=8) for k in range(4))
+    ab, cd = (
+        [pick(builder, x, y, [k, 4 + k, 2 + k, 6 + k]) for k in (0, 1)] for x, y in ((a, b), (c, d))
+    )
+    return [pick(builder, ab[k], cd[k], [h, h + 1, h + 4, h + 5]) for h in (0, 2) for k in (0, 1)]
 
 
 def _entry_type(container: Any, index: Any) -> Any:
