@@ -50,7 +50,7 @@ class BoxExpansion:
         by_lower = np.where(np.isfinite(upper), by_lower_alone, by_shift)
         logp, d_lower, d_upper, d_cov = self.result
         if by_cov:
-            d_cov = change[n_bounds + _entries(size)]
+            d_cov = self.square(change[n_bounds:])
             d_cov += self.result.d_cov
         return BoxResult(logp, d_lower + by_lower, d_upper + (by_shift - by_lower), d_cov)
 
@@ -60,15 +60,11 @@ class BoxExpansion:
         change = np.zeros((len(weights), by_bounds.shape[2]))
         for bound in np.flatnonzero(moves.any(axis=1)):
             change += (weights * moves[bound]) @ by_bounds[bound]
-        return change.T[len(by_bounds) + _entries(len(lower))]
+        return self.square(change.T[len(by_bounds) :])
 
-    def unbounded(self, d_cov: Floats, weight: float) -> BoxExpansion:
-        """Stand-ins for sums of rows, with these `d_cov` and the curvature of this much weight."""
-        zero = np.zeros(d_cov.shape[1:])
-        by_bounds = np.zeros((*zero.shape, len(zero) + len(self.hessian.by_cov)))
-        hessian = BoxHessian(by_bounds, self.hessian.by_cov * weight)
-        result = BoxResult(zero[0], zero, zero, d_cov)
-        return BoxExpansion(zero - np.inf, zero + np.inf, self.cov, result, hessian)
+    def square(self, by_entry: Floats) -> Floats:
+        """Derivatives by the covariance, (d, d, k), from those by its lower triangle, (p, k)."""
+        return by_entry[_entries(len(self.lower))]
 
     def _change(self, lower: Floats, upper: Floats, cov: Floats, whole: bool) -> Floats:
         """The change in the derivatives of `BoxHessian`, (b + p, n), or only in the first b."""

@@ -54,7 +54,7 @@ def rows_last(matrix: Floats) -> Floats:
     return matrix[:, :, None] if matrix.ndim == 2 else np.moveaxis(matrix, 0, -1)
 
 
-def _sandwich(outer: Floats, inner: Floats) -> Floats:
+def sandwich(outer: Floats, inner: Floats) -> Floats:
     """U' G U for each row's G."""
     if outer.ndim == 3:
         return np.einsum("nai,ajn->ijn", outer, np.einsum("abn,nbj->ajn", inner, outer))
@@ -155,7 +155,7 @@ def integrate(
     push, d_cov = -(box.d_lower + box.d_upper), box.d_cov
     if part.loading is not None:
         push = times(transposed(part.loading), push)
-        d_cov = _sandwich(part.loading, d_cov) if order > 1 else unused
+        d_cov = sandwich(part.loading, d_cov) if order > 1 else unused
     if part.pull is None:
         return Derivatives(logp, push, d_cov, box.d_lower, box.d_upper)
     if order > 1:

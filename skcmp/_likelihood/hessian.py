@@ -9,13 +9,15 @@ transforms and moving bounds, is written only once, for the gradient.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._likelihood.block import Block, Box, LikelihoodTerm
+from skcmp._likelihood.block import Block, LikelihoodTerm
 from skcmp._likelihood.box_expansion import BoxExpansion
-from skcmp._likelihood.gaussian import rows_last
+from skcmp._likelihood.errors import chain_covariance, moments
+from skcmp._likelihood.gaussian import rows_last, sandwich
 from skcmp._likelihood.rows import conditioned, evaluate_rows, input_units
 from skcmp.normal._box import box_hessian, evaluate_box
 from skcmp.normal._rule import Rule
@@ -35,6 +37,16 @@ _MOST_EXPANDED_DIMENSIONS = 50
 _FEWEST_FOR_HEAT_EQUATION = 12
 
 
+class _Origin(NamedTuple):
+    """Where differences are taken from, with the rows' derivatives there, (inputs + shared, n)."""
+
+    block: Block
+    inputs: Floats
+    shared: Floats
+    rule: Rule
+    derivatives: Floats
+
+
 def block_hessian(block: Block, parameters: Floats, rule: Rule) -> tuple[float, Floats, Floats]:
     """The weighted log likelihood, with its gradient and Hessian by ``block.positions``."""
     inputs, shared = block.inputs(parameters), parameters[block.errors.positions]
@@ -43,28 +55,19 @@ def block_hessian(block: Block, parameters: Floats, rule: Rule) -> tuple[float, 
     values, base = evaluate_rows(block, inputs, shared, rule)
     value, gradient = block.weighted(values).sum(), block.total(block.weighted(base))
     by_input, by_shared = input_units(block, inputs, shared)
-    steps = [_INPUT_STEP * unit for unit in by_input]
+    at = _Origin(block, inputs, shared, rule, base)
+    input_steps, shared_steps = [_INPUT_STEP * unit for unit in by_input], _SHARED_STEP * by_shared
+    hessian, count = np.zeros((len(gradient), len(gradient))), len(gradient) - len(shared)
+    _fill_by_coefficients(at, input_steps, hessian)
     # Where the shared parameters act alike on all rows, the rows are summed before the chain rule.
-    summed = len(shared) > 0 and _shares_only_the_covariance(block, rule.simulate_from)
-    order, start = 1 if summed else 2, 0
-    hessian = np.zeros((len(gradient), len(gradient)))
-    for index, (linear, step) in enumerate(zip(block.linear_inputs, steps, strict=True)):
-        moved = evaluate_rows(block, _moved(inputs, index, step), shared, rule, order)[1]
-        change = (moved - base[: len(moved)]) * block.weighted(1 / step)
-        columns = block.scores(change, index) @ linear.design.T
-        later, coefficients = (slice(start, start + count) for count in columns.shape)
-        hessian[later, coefficients], hessian[coefficients, later] = columns, columns.T
-        start = coefficients.stop
-    if summed:
-        hessian[start:, :start] = _by_shared_and_coefficients(block, inputs, shared, steps, rule)
-        hessian[:start, start:] = hessian[start:, :start].T
-        d_covs = [_expansion(t).result.d_cov @ _term_weights(block, t)[:, None] for t in terms]
-        block, inputs = _stand_ins(block, inputs, d_covs)
-        base = evaluate_rows(block, inputs, shared, rule)[1]
-    for index, step in enumerate(_SHARED_STEP * by_shared):
-        moved = evaluate_rows(block, inputs, _moved(shared, index, step), rule)[1]
-        change = moved[len(inputs) :] - base[len(inputs) :]
-        hessian[start:, start + index] = block.weighted(change).sum(axis=1) / step
+    if len(shared) and _shares_only_the_covariance(block, rule.simulate_from):
+        hessian[count:, :count] = _by_covariance_and_coefficients(at, input_steps)
+        hessian[count:, count:] = _by_covariance(at, shared_steps)
+    else:
+        for index, step in enumerate(shared_steps):
+            moved = evaluate_rows(block, inputs, _moved(shared, index, step), rule)[1]
+            hessian[count + index] = block.total(block.weighted(moved - base)) / step
+    hessian[:count, count:] = hessian[count:, :count].T
     return value, gradient, hessian
 
 
@@ -165,26 +168,54 @@ def _moved(values: Floats, index: int, step: Floats) -> Floats:
     return values
 
 
-def _by_shared_and_coefficients(
-    block: Block, inputs: Floats, shared: Floats, steps: list[Floats], rule: Rule
-) -> Floats:
+def _fill_by_coefficients(at: _Origin, steps: list[Floats], hessian: Floats) -> None:
+    """The part by two coefficients. Only a scale needs the derivatives by the covariance."""
+    block, count, start = at.block, len(at.inputs), 0
+    order = 2 if block.errors.scales else 1
+    for index, (linear, step) in enumerate(zip(block.linear_inputs, steps, strict=True)):
+        moved = evaluate_rows(block, _moved(at.inputs, index, step), at.shared, at.rule, order)[1]
+        change = (moved[:count] - at.derivatives[:count]) * block.weighted(1 / step)
+        columns = block.scores(change, index) @ linear.design.T
+        later, coefficients = (slice(start, start + size) for size in columns.shape)
+        hessian[later, coefficients], hessian[coefficients, later] = columns, columns.T
+        start = coefficients.stop
+
+
+def _by_covariance_and_coefficients(at: _Origin, steps: list[Floats]) -> Floats:
     """How each coefficient changes the summed derivatives by the shared parameters."""
-    d_covs = []
+    block, parts = at.block, []
     for term in block.terms:
         weights, by_input = _term_weights(block, term), []
         for index, (linear, step) in enumerate(zip(block.linear_inputs, steps, strict=True)):
-            part = conditioned(block, term.boxes[0], _moved(inputs, index, step), shared)
+            part = conditioned(block, term.boxes[0], _moved(at.inputs, index, step), at.shared)
             design = linear.design * (weights / step)
             by_input.append(_expansion(term).cov_changes(part.lower, part.upper, design))
-        d_covs.append(np.concatenate(by_input, axis=2))
-    return evaluate_rows(*_stand_ins(block, inputs, d_covs), shared, rule)[1][len(inputs) :]
+        parts.append(_chained(at, term, np.concatenate(by_input, axis=2)))
+    return np.sum(parts, axis=0)
 
 
-def _stand_ins(block: Block, inputs: Floats, d_covs: list[Floats]) -> tuple[Block, Floats]:
-    """A block and its inputs, whose k rows have for each term these `d_covs`, (d, d, k)."""
-    terms, rows = [], np.zeros(d_covs[0].shape[2], dtype=np.intp)
-    for term, d_cov in zip(block.terms, d_covs, strict=True):
-        expansion = _expansion(term).unbounded(d_cov, _term_weights(block, term).sum())
-        box = Box(term.boxes[0].transform, 0, expansion.lower, expansion.upper, expansion=expansion)
-        terms.append(LikelihoodTerm(None, (box,)))
-    return replace(block, rows=rows, weights=None, terms=tuple(terms)), inputs[:, rows]
+def _by_covariance(at: _Origin, steps: Floats) -> Floats:
+    """The part by two shared parameters t, of boxes whose covariance is C(t).
+
+    With G and H the summed first and second derivatives by C, it is (dC/dt)' H dC/dt + G d2C/dt2.
+    """
+    hessian = np.zeros((len(steps), len(steps)))
+    for term in at.block.terms:
+        expansion, weights = _expansion(term), _term_weights(at.block, term)
+        half = _chained(at, term, expansion.square(expansion.hessian.by_cov * weights.sum()))
+        hessian += _chained(at, term, expansion.square(half.T))
+        d_cov = expansion.result.d_cov @ weights[:, None]
+        base = _chained(at, term, d_cov)[:, 0]
+        for index, step in enumerate(steps):
+            moved = at._replace(shared=_moved(at.shared, index, step))
+            hessian[index] += (_chained(moved, term, d_cov)[:, 0] - base) / step
+    return hessian
+
+
+def _chained(at: _Origin, term: LikelihoodTerm, d_cov: Floats) -> Floats:
+    """Derivatives by the shared parameters, (shared, k), from those by the term's covariance."""
+    errors, transform = at.block.errors, term.boxes[0].transform
+    gradient = np.zeros((len(at.derivatives), d_cov.shape[2]))
+    d_cov = d_cov if transform is None else sandwich(transform, d_cov)
+    chain_covariance(errors, at.inputs, moments(errors, at.inputs, at.shared), d_cov, gradient)
+    return gradient[len(at.inputs) :]
