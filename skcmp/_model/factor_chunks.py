@@ -19,8 +19,8 @@ from skcmp._parameters.structures.factor import FactorStructure
 _MOST_FACTORS = 5
 #: Boxes up to this size are integrated exactly, and more quickly.
 _MOST_EXACT_DIMENSIONS = 3
-#: Rows in a chunk, for one factor and for more: enough to hide each block's overhead in Python.
-_ROWS_WITH_ONE_FACTOR, _ROWS_WITH_MORE = 1024, 320
+#: Rows in a chunk, for one or two factors and for more: enough to hide each block's overhead.
+_ROWS_WITH_FEW_FACTORS, _ROWS_WITH_MORE = 1024, 320
 
 
 def integrates_factors(maker: BlockMaker) -> bool:
@@ -69,7 +69,7 @@ def factor_chunks(maker: BlockMaker, rows: Integers) -> list[FactorChunk]:
     errors, seen = maker.system.errors, sorted(maker.seen)
     assert isinstance(errors, FactorStructure)
     rows = rows[maker.sample.present[seen][:, rows].any(axis=0)]
-    size = _ROWS_WITH_ONE_FACTOR if errors.n_factors == 1 else _ROWS_WITH_MORE
+    size = _ROWS_WITH_FEW_FACTORS if errors.n_factors <= 2 else _ROWS_WITH_MORE
     by_chunk = np.array_split(rows, -(-len(rows) // size)) if len(rows) else []
     return [_chunk(maker, members, errors.loading_positions[seen]) for members in by_chunk]
 

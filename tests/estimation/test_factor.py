@@ -81,8 +81,9 @@ def test_the_maximum_and_the_sandwich_with_missing_labels_weights_and_clusters()
         (np.array([[0.997], [-0.99], [0.5], [0.8], [0.4]]), 601),
         (np.vstack([TWO[:4], [[0.1, 0.99], [0.8, 0.59]]]), 241),
         (np.random.default_rng(0).uniform(0.3, 0.9, (60, 1)), 601),
+        (np.tril(np.random.default_rng(0).uniform(-0.3, 0.6, (30, 2))), 61),
     ],
-    ids=["sharp edges", "a sharp corner", "a narrow posterior"],
+    ids=["sharp edges", "a sharp corner", "a narrow posterior", "a short rule"],
 )
 def test_each_rows_integral_where_plain_quadrature_fails(loadings, n_nodes):
     X, latent = draw(loadings, 20)
@@ -93,6 +94,41 @@ def test_each_rows_integral_where_plain_quadrature_fails(loadings, n_nodes):
     expected = by_row(model.params_.to_numpy(), X, y, n_nodes)
     np.testing.assert_allclose(model.log_likelihoods(X, y), expected, atol=1e-5)
     assert model.log_likelihood_ == pytest.approx(expected.sum(), abs=1e-3)
+
+
+def test_the_hessian_of_many_outcomes_is_the_change_in_their_gradient():
+    generator = np.random.default_rng(0)
+    X, latent = draw(generator.uniform(-0.55, 0.55, (20, 2)), 250)
+    data = X.join((1.0 * (latent > 0)).assign(y1=latent.y1.clip(-1, 1).round(), y2=latent.y2))
+    data["y3"], weights = data.y3.mask(X.x > 0.5), generator.integers(1, 4, 250)
+    equations = [Probit(f"{name} ~ x") for name in latent]
+    equations[1:3] = OrderedProbit("y1 ~ x"), Linear("y2 ~ x")
+    options = {"covariance": "factor", "n_factors": 2, "weight_type": "frequency"}
+    model = GeneralCMP(equations, **options).fit(data, sample_weight=weights)
+    covariance = model.cov_params_.fillna(0)
+
+    def gradient(step):
+        moved = GeneralCMP(equations, start=model.params_ + step, max_iter=0, cov_type=None)
+        return weights @ moved.set_params(**options).fit(data).gradients(data)
+
+    free = model.params_.index.drop("loading.y0.2")
+    pull = pd.Series(generator.choice([-1.0, 1.0], len(free)), free) / model.bse_[free]
+    step = covariance[free] @ pull
+    change = (gradient(-1e-4 * step) - gradient(1e-4 * step)) / 2e-4
+    missed = (covariance @ change - step) / model.bse_
+    np.testing.assert_allclose(missed[free], 0, atol=1e-3 * (step / model.bse_).abs().max())
+
+
+def test_standard_errors_do_not_depend_on_how_well_the_first_outcome_fixes_the_rotation():
+    loadings = np.vstack([[0, 0], np.random.default_rng(0).uniform(-0.55, 0.55, (17, 2))])
+    X, latent = draw(loadings, 200, seed=3)
+
+    def communality(params):
+        return params["loading.y5.1"] ** 2 + params["loading.y5.2"] ** 2
+
+    fits = (probits(n_factors=2).fit(X, y > 0) for y in (latent, latent.iloc[:, ::-1]))
+    first, last = (model.delta_method(communality).std_err for model in fits)
+    np.testing.assert_allclose(first, last, rtol=1e-3)
 
 
 def test_mixed_outcomes_give_the_fit_that_exact_boxes_do(monkeypatch):
@@ -130,6 +166,17 @@ def test_linear_outcomes_have_a_normal_likelihood():
     model = GeneralCMP(covariance="factor", n_factors=2).fit(X, y)
     expected = stats.multivariate_normal(cov=model.covariance_).logpdf(y - model.predict(X))
     assert model.log_likelihood_ == pytest.approx(expected.sum(), abs=1e-7)
+
+
+def test_four_factors_of_linear_outcomes_have_the_standard_errors_of_a_normal_likelihood(
+    monkeypatch,
+):
+    loadings = np.vstack([0.7 * np.eye(4)] * 3) + np.random.default_rng(0).normal(0, 0.1, (12, 4))
+    X, y = draw(loadings, 200)
+    model = GeneralCMP(covariance="factor", n_factors=4).fit(X, y)
+    monkeypatch.setattr(factor_chunks, "_MOST_FACTORS", 0)
+    normal = GeneralCMP(covariance="factor", n_factors=4, start=model.params_).fit(X, y)
+    np.testing.assert_allclose(model.bse_, normal.bse_, rtol=1e-3)
 
 
 def test_the_order_of_outcomes_changes_nothing_even_if_the_first_has_no_loadings():

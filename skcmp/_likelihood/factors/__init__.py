@@ -9,8 +9,12 @@ with a density in place of the probability for an exact value.
 
     outcome     a and b from one equation's block, and the chain rule back
     integrand   the terms of the product, at any values of f
+    modes       the peak of each row's integrand
+    lattice     the nodes of a row with a sharp edge
     posterior   each row's nodes and their weights
+    moments     the means and variances of the terms' derivatives over those nodes
     loadings    w and s from l, and the chain rule back
+    invariance  derivatives that agree exactly with the freedom to rotate l
     integral    each row's value and score, and the Hessian
     chunk       the sums over rows
 

@@ -28,18 +28,20 @@ class FactorChunk:
         return tuple(part.block for part in self.outcomes.parts)
 
     def total(self, parameters: Floats, accuracy: Accuracy) -> Total:
-        return self._total(FactorIntegral(self.outcomes, parameters, accuracy))
+        values, scores = FactorIntegral(self.outcomes, parameters, accuracy).scores()
+        return self._total(values, self.weights @ scores)
 
     def units(self, parameters: Floats, accuracy: Accuracy, order: int) -> Iterator[Units]:
         integral = FactorIntegral(self.outcomes, parameters, accuracy)
-        scores = integral.scores().T if order else np.empty(0)
-        yield Units(self.rows, self.weights, integral.values, self.outcomes.positions, scores)
+        values, scores = integral.scores() if order else (integral.values(), np.empty(0))
+        yield Units(self.rows, self.weights, values, self.outcomes.positions, scores.T)
 
     def hessian(self, parameters: Floats, accuracy: Accuracy, basis: Floats) -> Total:
         """The Hessian in the parameters themselves; `basis` is not needed for that."""
         integral = FactorIntegral(self.outcomes, parameters, accuracy)
-        hessian = gather(self.outcomes.positions, integral.hessian(self.weights), len(parameters))
-        return self._total(integral)._replace(matrix=hessian)
+        values, gradient, hessian = integral.hessian(self.weights)
+        hessian = gather(self.outcomes.positions, hessian, len(parameters))
+        return self._total(values, gradient)._replace(matrix=hessian)
 
     def hessian_cost(self, n_directions: int, accuracy: Accuracy) -> float:
         squares = len(self.outcomes.positions) ** 2 / len(self.outcomes.loadings)
@@ -48,7 +50,6 @@ class FactorChunk:
     def reweighted(self, multipliers: Floats) -> FactorChunk:
         return replace(self, weights=self.weights * multipliers[self.rows])
 
-    def _total(self, integral: FactorIntegral) -> Total:
-        outcomes, gradient = self.outcomes, self.weights @ integral.scores()
-        value = float(self.weights @ integral.values)
+    def _total(self, values: Floats, gradient: Floats) -> Total:
+        outcomes, value = self.outcomes, float(self.weights @ values)
         return Total(value, gather(outcomes.positions, gradient, outcomes.n_parameters))

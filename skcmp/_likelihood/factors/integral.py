@@ -1,13 +1,14 @@
 """Some rows' integrals over the factors, and their derivatives.
 
 Derivatives are expectations over each row's posterior. With S the score given the factors, the
-row's score is E[S], and its Hessian is E[dS] + Var[S] (Louis 1982). They are first taken by
-*columns*: the parameters that the bounds read, then each outcome's log s, then each w.
+row's score is E[S], and its Hessian is E[dS] + Var[S] (Louis 1982). Between two outcomes only the
+variance is left. Derivatives are first taken by *columns*: the parameters that the bounds read,
+then each outcome's log s, then each w.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,15 +17,15 @@ import numpy as np
 from skcmp._common import Floats, Integers
 from skcmp._likelihood.block import Accuracy
 from skcmp._likelihood.chunk import gather
-from skcmp._likelihood.factors.integrand import FactorIntegrand, Terms
+from skcmp._likelihood.factors.integrand import FactorIntegrand
+from skcmp._likelihood.factors.invariance import Invariance
 from skcmp._likelihood.factors.loadings import Loadings
+from skcmp._likelihood.factors.moments import mean_curvatures, mean_scores, variance_roots
 from skcmp._likelihood.factors.outcome import OutcomeBlock
-from skcmp._likelihood.factors.posterior import posterior_of
+from skcmp._likelihood.factors.posterior import FactorPosterior, posteriors
 
-#: Where all outcomes are exact the posterior is normal, and these points are exact for Var[S].
-_POINTS_IF_NORMAL = 5
-#: Nodes whose scores are multiplied at once: enough for a matrix product to run at full speed.
-_NODES_IN_A_PRODUCT = 512
+#: Vectors whose outer products are summed at once: enough for that to run at full speed.
+_VECTORS_IN_A_PRODUCT = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,18 +77,18 @@ class OutcomeBlocks:
 
 
 class FactorIntegral:
-    """`values` are the rows' log likelihoods."""
+    """Each public method makes one pass over the nodes, and first returns the rows' log
+    likelihoods. Derivatives are by ``outcomes.positions``."""
 
     def __init__(self, outcomes: OutcomeBlocks, parameters: Floats, accuracy: Accuracy) -> None:
-        self.outcomes, self.parts = outcomes, outcomes.parts
+        self.outcomes, self.parts, self.points = outcomes, outcomes.parts, accuracy.points
         self.loadings = Loadings(parameters[outcomes.loadings])
         self.parameters = np.append(parameters, self.loadings.log_s)
         self.bounds = [part.standardise(part.block.inputs(self.parameters)) for part in self.parts]
-        self.integrand, log_jacobian = self._integrand(accuracy)
-        is_normal = all(part.box.n_exact for part in self.parts)
-        points = _POINTS_IF_NORMAL if is_normal else accuracy.points
-        self.posterior = posterior_of(self.integrand, points)
-        self.values = self.posterior.log_integral + log_jacobian
+        self.integrand, self._rest = self._integrand(accuracy)
+        size, n_factors = outcomes.loadings.shape
+        self._values = np.empty(outcomes.n_rows)
+        self._means = np.empty((outcomes.n_rows, 2 + n_factors, size))
 
     def _integrand(self, accuracy: Accuracy) -> tuple[FactorIntegrand, Floats]:
         """And the rest of each row's log likelihood: minus infinity if an outcome is impossible."""
@@ -103,104 +104,114 @@ class FactorIntegral:
         rest[impossible.any(axis=1)] = -np.inf
         return FactorIntegrand(lower, upper, exact, self.loadings.slopes, accuracy.rule), rest
 
-    def scores(self) -> Floats:
-        """Each row's derivatives by ``outcomes.positions``, (n, positions)."""
-        return self.loadings.pull_back(self._column_scores)
+    def values(self) -> Floats:
+        for posterior in posteriors(self.integrand, self.points, gradient=False):
+            self._values[posterior.rows] = posterior.log_integrals
+        return self._values + self._rest
+
+    def scores(self) -> tuple[Floats, Floats]:
+        """And each row's derivatives, (n, positions)."""
+        for _ in self._posteriors():
+            pass
+        scores = self.loadings.pull_back(self._column_scores())
+        return self._values + self._rest, self._invariance.gradients(scores)
+
+    def hessian(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """And the weighted sums of the rows' first and second derivatives."""
+        count, n_moves, size = self._means.shape
+        curvatures, variance = np.empty((count, n_moves, n_moves, size)), _Variance(self, weights)
+        has_intervals = self.integrand.has_intervals
+        for posterior in self._posteriors():
+            curvatures[posterior.rows] = mean_curvatures(posterior, has_intervals)
+            for roots in variance_roots(posterior, self._means[posterior.rows], has_intervals):
+                variance.add(*roots)
+        curvatures -= self._means[:, :, None] * self._means[:, None]
+        curvatures *= weights[:, None, None, None]
+        by_column = variance.between_outcomes()
+        self._add_within_outcomes(curvatures, weights, by_column)
+        slopes = weights @ self._column_scores()
+        gradient = self._invariance.gradients(self.loadings.pull_back(slopes[None])[0])
+        hessian = self._invariance.hessian(gradient, self.loadings.hessian(slopes, by_column))
+        return self._values + self._rest, gradient, hessian
 
     @cached_property
+    def _invariance(self) -> Invariance:
+        return Invariance(self.loadings.values, len(self.outcomes.positions))
+
+    def _posteriors(self) -> Iterator[FactorPosterior]:
+        """On the way, keep each row's integral, and its mean scores by the outcomes' moves."""
+        for posterior in posteriors(self.integrand, self.points, gradient=True):
+            self._values[posterior.rows] = posterior.log_integrals
+            self._means[posterior.rows] = mean_scores(posterior, self.integrand.has_intervals)
+            yield posterior
+
+    def _means_of(self, part: OutcomeBlock) -> tuple[Floats, Floats]:
+        """By a shift, and by the lower end."""
+        means = self._means[:, :, part.outcome]
+        return means[part.places, 0], means[part.places, -1]
+
     def _column_scores(self) -> Floats:
         by_input = (
-            bounds.chain(*self._mean_slopes_of(part))
+            bounds.chain(*self._means_of(part))
             for part, bounds in zip(self.parts, self.bounds, strict=True)
         )
-        by_slope = -self._mean_slopes[:, 2:].swapaxes(1, 2).reshape(self.outcomes.n_rows, -1)
+        by_slope = -self._means[:, 1:-1].swapaxes(1, 2).reshape(self.outcomes.n_rows, -1)
         return np.hstack([self.outcomes.by_column(by_input), by_slope])
 
-    def hessian(self, weights: Floats) -> Floats:
-        """The weighted sum of the rows' second derivatives by ``outcomes.positions``."""
-        by_column = self._variance_of_scores(weights)
-        self._add_mean_curvature(weights, by_column)
-        return self.loadings.hessian(weights @ self._column_scores, by_column)
-
-    def _mean(self, products: Callable[[Terms, Floats], Sequence[Floats]]) -> Floats:
-        """The posterior means (n, m, J) of m `products` of the terms and the factors (K, N, 1)."""
-        _, rows, factors, shares = self.posterior
-        sums, owners = [], []
-        for batch in self.integrand.batches(len(rows)):
-            terms = self.integrand.terms(rows[batch], factors[batch] @ self.loadings.slopes.T)
-            starts = np.flatnonzero(np.diff(rows[batch], prepend=-1))
-            by_node = np.array(products(terms, factors[batch].T[:, :, None]))
-            by_node *= shares[batch, None]
-            sums.append(np.add.reduceat(by_node, starts, axis=1))
-            owners.append(rows[batch][starts])
-        starts = np.flatnonzero(np.diff(np.concatenate(owners), prepend=-1))
-        return np.add.reduceat(np.concatenate(sums, axis=1), starts, axis=1).swapaxes(0, 1)
-
-    @cached_property
-    def _mean_slopes(self) -> Floats:
-        """By a shift, by the lower end, and by a shift times each factor; (n, 2 + K, J)."""
-        return self._mean(
-            lambda terms, f: [terms.by_shift, terms.by_lower_end, *terms.by_shift * f]
-        )
-
-    def _mean_slopes_of(self, part: OutcomeBlock) -> tuple[Floats, Floats]:
-        by_shift, by_lower_end = self._mean_slopes[part.places, :2, part.outcome].T
-        return by_shift, by_lower_end
-
-    def _variance_of_scores(self, weights: Floats) -> Floats:
-        """Var[S], summed over the rows. A Jacobian's part in S does not vary."""
-        (_, rows, factors, shares), owners = self.posterior, self.outcomes.owners
-        d_shift = self.outcomes.by_column(bounds.d_shift for bounds in self.bounds)
-        d_lower_end = self.outcomes.by_column(bounds.d_lower_end for bounds in self.bounds)
-        size = len(owners) + self.loadings.values.size
-        variance, roots = np.zeros((size, size)), np.sqrt(shares * weights[rows])[:, None]
-        for start in range(0, len(rows), _NODES_IN_A_PRODUCT):
-            batch = slice(start, start + _NODES_IN_A_PRODUCT)
-            terms = self.integrand.terms(rows[batch], factors[batch] @ self.loadings.slopes.T)
-            means, root = self._mean_slopes[rows[batch]], roots[batch]
-            by_bounds = ((terms.by_shift - means[:, 0]) * root)[:, owners] * d_shift[rows[batch]]
-            if self.integrand.has_intervals:
-                by_end = (terms.by_lower_end - means[:, 1]) * root
-                by_bounds += by_end[:, owners] * d_lower_end[rows[batch]]
-            by_slope = means[:, 2:] - factors[batch, :, None] * terms.by_shift[:, None]
-            scores = np.hstack([by_bounds, by_slope.swapaxes(1, 2).reshape(len(root), -1) * root])
-            variance += scores.T @ scores
-        return variance
-
-    def _add_mean_curvature(self, weights: Floats, hessian: Floats) -> None:
-        """Add E[dS], in which no two outcomes meet."""
+    def _add_within_outcomes(self, by_move: Floats, weights: Floats, hessian: Floats) -> None:
+        """Add each outcome's own block, given the rows' weighted second derivatives `by_move`."""
         n_factors = self.loadings.values.shape[1]
-        curvatures = self._mean(self._curvatures) * weights[:, None, None]
-        by_move = np.zeros((len(weights), 2 + n_factors, 2 + n_factors, curvatures.shape[2]))
-        first, second = self._pairs_of_moves
-        by_move[:, first, second] = by_move[:, second, first] = curvatures
         for part, bounds, columns in zip(
             self.parts, self.bounds, self.outcomes.columns, strict=True
         ):
             count, block = len(columns), part.block
             jacobian = np.zeros((len(part.places), 2 + n_factors, count + n_factors))
             jacobian[:, 0, :count] = block.scores(bounds.d_shift).T
-            jacobian[:, 1, :count] = block.scores(bounds.d_lower_end).T
-            jacobian[:, 2:, count:] = -np.eye(n_factors)
+            jacobian[:, 1:-1, count:] = -np.eye(n_factors)
+            jacobian[:, -1, :count] = block.scores(bounds.d_lower_end).T
             moved = by_move[part.places, :, :, part.outcome] @ jacobian
             local = np.tensordot(jacobian, moved, axes=([0, 1], [0, 1]))
-            slopes = self._mean_slopes_of(part)
+            slopes = self._means_of(part)
             local[:count, :count] += part.curvature(self.parameters, weights[part.places], *slopes)
             of_slopes = len(self.outcomes.owners) + n_factors * part.outcome + np.arange(n_factors)
             places, repeats = np.unique(np.append(columns, of_slopes), return_inverse=True)
             hessian[np.ix_(places, places)] += gather(repeats, local, len(places))
 
-    @cached_property
-    def _pairs_of_moves(self) -> tuple[Integers, Integers]:
-        """Of the moves of `_mean_slopes`; without the lower end's if no outcome has two ends."""
-        first, second = np.triu_indices(2 + self.loadings.values.shape[1])
-        kept = self.integrand.has_intervals | ((first != 1) & (second != 1))
-        return first[kept], second[kept]
 
-    def _curvatures(self, terms: Terms, factors: Floats) -> list[Floats]:
-        """The second derivatives by each pair of moves."""
-        by_ends, sizes = [terms.by_shift_twice], [1.0, 1.0, *factors]
-        if self.integrand.has_intervals:
-            by_ends += terms.second_by_lower_end()
-        pairs = zip(*(moves.tolist() for moves in self._pairs_of_moves), strict=True)
-        return [by_ends[(a, b).count(1)] * (sizes[a] * sizes[b]) for a, b in pairs]
+class _Variance:
+    """The weighted sum of the rows' Var[S], by columns. A Jacobian's part in S does not vary."""
+
+    def __init__(self, integral: FactorIntegral, weights: Floats) -> None:
+        outcomes, self.roots = integral.outcomes, np.sqrt(weights)[:, None]
+        self.owners, (size, n_factors) = outcomes.owners, outcomes.loadings.shape
+        self.all_owners = np.append(self.owners, np.repeat(np.arange(size), n_factors))
+        self.d_shift = self.roots * outcomes.by_column(b.d_shift for b in integral.bounds)
+        self.d_lower_end = None
+        if integral.integrand.has_intervals:
+            by_end = outcomes.by_column(b.d_lower_end for b in integral.bounds)
+            self.d_lower_end = self.roots * by_end
+        self.total, self.waiting = np.zeros((len(self.all_owners),) * 2), list[Floats]()
+
+    def add(self, rows: Integers, by_move: Floats) -> None:
+        """Of these rows, the `variance_roots`."""
+        count, n_vectors, n_moves, size = by_move.shape
+        by_bounds = by_move[:, :, 0].take(self.owners, axis=2) * self.d_shift[rows, None]
+        if self.d_lower_end is not None:
+            by_bounds += by_move[:, :, -1].take(self.owners, axis=2) * self.d_lower_end[rows, None]
+        by_slope = (
+            by_move[:, :, 1:-1].swapaxes(2, 3).reshape(count, n_vectors, size * (n_moves - 2))
+        )
+        vectors = np.concatenate([by_bounds, by_slope * -self.roots[rows, None]], axis=2)
+        self.waiting.append(vectors.reshape(-1, len(self.total)))
+        if sum(map(len, self.waiting)) >= _VECTORS_IN_A_PRODUCT:
+            self._multiply()
+
+    def _multiply(self) -> None:
+        if self.waiting:
+            vectors, self.waiting = np.concatenate(self.waiting), []
+            self.total += vectors.T @ vectors
+
+    def between_outcomes(self) -> Floats:
+        """The sum, with zeros where both columns are one outcome's."""
+        self._multiply()
+        return np.where(self.all_owners[:, None] == self.all_owners, 0.0, self.total)
