@@ -99,9 +99,14 @@ class Estimator(DiagnosingEstimator):
         ChiSquareTest
             With ``statistic``, ``df`` and ``pvalue``. Under ``small_sample=True`` the statistic is
             F, and there is also ``df_denominator``.
+
+        Warns
+        -----
+        UserWarning
+            If a sandwich or resampling covariance has too few rows or clusters for so many
+            restrictions, which makes the p-value too small.
         """
-        results = _results_of(self)
-        return wald_test(results.system, results.reported, constraints)
+        return wald_test(_results_of(self), constraints)
 
     def delta_method(
         self, function: Callable[[pd.Series], Any], *, alpha: float = 0.05
@@ -127,7 +132,7 @@ class Estimator(DiagnosingEstimator):
         """Test a nested model against this one by their likelihood ratio.
 
         It is refused for different samples, probability weights, clusters, a penalty, a
-        quasi-likelihood and two-step fits.
+        quasi-likelihood, two-step fits, and a restriction that removes a common factor.
 
         Parameters
         ----------
@@ -173,11 +178,9 @@ class Estimator(DiagnosingEstimator):
             if sample.grouping is None
             else sample.grouping.labels([system.levels[0].column], table)
         )
-        return pd.DataFrame(
-            gradients(self._model, sample, results.accuracy, self.n_jobs),
-            index,
-            system.layout.names,
-        )
+        by_boxes = results.options.integration == "ghk"
+        values = gradients(self._model, sample, results.accuracy, by_boxes, self.n_jobs)
+        return pd.DataFrame(values, index, system.layout.names)
 
     def residuals(self, X: Any, y: Any = None, *, equation: str | None = None) -> np.ndarray:
         """Generalised residuals: an error's mean, given what the row shows of its equation.

@@ -58,12 +58,12 @@ def pairwise_likelihood(
 
 
 def whole_likelihood(
-    system: System, sample: Sample, natural: Floats, n_jobs: int | None
+    system: System, sample: Sample, natural: Floats, n_jobs: int | None, by_boxes: bool = False
 ) -> tuple[Likelihood, Floats]:
     """That of all equations on all rows, with its parameters at these natural ones."""
     maker = BlockMaker(system, sample, range(len(system.components)))
     parameters = sample.centring(system).from_natural(natural)
-    return make_likelihood(maker, np.flatnonzero(sample.used), n_jobs), parameters
+    return make_likelihood(maker, np.flatnonzero(sample.used), n_jobs, by_boxes), parameters
 
 
 def row_chunks(makers: Iterable[BlockMaker], rows: Integers) -> list[Chunk]:

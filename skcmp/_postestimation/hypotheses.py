@@ -6,16 +6,20 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, chdtri, fdtrc, fdtri
 
 from skcmp._common import Floats, label_text, listing
 from skcmp._estimation.estimates import Estimates
+from skcmp._estimation.results import Results
 from skcmp._model.system import System
 from skcmp._parameters.constraints import contradiction, parse_equalities
+from skcmp._reporting.findings import Finding, announce
 
 #: Both in the standard errors of a restriction's own parameters: the least that is not rounding,
 #: and the gap within which a restriction that has no variance is taken to hold.
 _NO_VARIANCE, _HOLDS = 1e-13, 1e-5
+#: A test at the usual level is doubted if it would reject a true hypothesis this often.
+_LEVEL, _DOUBTFUL_SIZE = 0.05, 0.15
 
 
 class ChiSquareTest(NamedTuple):
@@ -61,9 +65,9 @@ def chi_square_test(statistic: float, df: int) -> ChiSquareTest:
     return ChiSquareTest(float(statistic), int(df), float(chdtrc(df, statistic)))
 
 
-def wald_test(system: System, estimates: Estimates, constraints: Any) -> ChiSquareTest | FTest:
-    layout = estimates.layout
-    constraints = _with_terms_written_out(system, estimates, constraints)
+def wald_test(results: Results, constraints: Any) -> ChiSquareTest | FTest:
+    estimates, layout = results.reported, results.reported.layout
+    constraints = _with_terms_written_out(results.system, estimates, constraints)
     matrix, values, texts = parse_equalities(constraints, layout.spellings, layout.names)
     if not len(matrix):
         raise ValueError("wald_test needs at least one constraint, such as 'y.x = 0'.")
@@ -82,7 +86,37 @@ def wald_test(system: System, estimates: Estimates, constraints: Any) -> ChiSqua
             f"{listing(texts)} cannot be tested: the model's own constraints settle it, or there "
             "are too few clusters."
         )
+    if rejects_too_often(results, test.df):
+        message = (
+            "Do not rely on this p-value: it is too small, because the covariance has only "
+            f"{covariance_df(results):,.0f} degrees of freedom for {test.df:,} restrictions. "
+            "Test fewer at a time."
+        )
+        announce([Finding(UserWarning, message)])
     return test
+
+
+def covariance_df(results: Results) -> float:
+    """Those of a covariance that is taken from the data's spread."""
+    return results.survey.df if results.survey else results.facts.n_observations - 1
+
+
+def rejects_too_often(results: Results, n_restrictions: int) -> bool:
+    """Whether the restrictions are too many for a covariance taken from the data's spread. The
+    noise in that covariance inflates the statistic."""
+    if results.cov_type in ("oim", "opg", None) or n_restrictions <= 1:
+        return False
+    return _size(n_restrictions, covariance_df(results), results.reported.df) > _DOUBTFUL_SIZE
+
+
+def _size(q: int, df: float, reference_df: float) -> float:
+    """How often a test of q true restrictions rejects, if its statistic W is Hotelling's:
+    W (df - q + 1) / (df q) is F with q and df - q + 1 degrees of freedom."""
+    if q > df:
+        return 1.0
+    is_chi_squared = np.isinf(reference_df)
+    critical = chdtri(q, _LEVEL) if is_chi_squared else q * fdtri(q, reference_df, 1 - _LEVEL)
+    return float(fdtrc(q, df - q + 1, critical * (df - q + 1) / (df * q)))
 
 
 def _contradict(matrix: Floats, values: Floats) -> bool:

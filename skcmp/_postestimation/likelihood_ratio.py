@@ -7,6 +7,7 @@ import numpy as np
 from skcmp._common import listing
 from skcmp._estimation.results import Results
 from skcmp._estimation.sample_facts import Fingerprint
+from skcmp._parameters.structures.factor import FactorStructure
 from skcmp._postestimation.hypotheses import ChiSquareTest, chi_square_test
 
 #: Two sums of the same numbers agree to within this share; or this much, where they cancel.
@@ -14,6 +15,8 @@ _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-11, 1e-9
 #: How far below zero a statistic can fall between nested models: through the search's tolerance,
 #: and through simulation or quadrature.
 _SEARCH_SLACK, _INTEGRATION_SLACK = 1e-4, 1.0
+#: A factor with loadings below this has been constrained away.
+_NO_LOADING = 1e-8
 
 #: What it means that two fingerprints first differ in each of their fields.
 _DIFFERENCES = {
@@ -40,6 +43,7 @@ def lr_test(full: Results, restricted: Results) -> ChiSquareTest:
             f"The restricted model must have fewer free parameters, but has {restricted.n_free} "
             f"against {full.n_free}. Call full.lr_test(restricted)."
         )
+    _check_factors(full, restricted)
     approximate = any(fit.n_draws or fit.quadrature_points for fit in (full, restricted))
     slack = _INTEGRATION_SLACK if approximate else _SEARCH_SLACK
     if statistic < -slack - 10 * _RELATIVE_ROUNDING * abs(full.log_likelihood):
@@ -47,6 +51,30 @@ def lr_test(full: Results, restricted: Results) -> ChiSquareTest:
             "The restricted model has the higher likelihood, so it is not nested in this one."
         )
     return chi_square_test(max(statistic, 0.0), df)
+
+
+def _check_factors(full: Results, restricted: Results) -> None:
+    """Where a factor has no loadings the information is singular, and Wilks's theorem fails."""
+    if not isinstance(full.system.errors, FactorStructure):
+        return
+    more, fewer = _count_factors(full), _count_factors(restricted)
+    if fewer < more:
+        raise ValueError(
+            f"A likelihood-ratio test is not valid between numbers of factors ({more} against "
+            f"{fewer}): the statistic is not chi-squared, and its p-value would be too small. "
+            "Compare bic_ or held-out scores, or test either against covariance='unstructured'."
+        )
+
+
+def _count_factors(results: Results) -> int:
+    """Those that constraints leave. Of another structure, the rank of its correlations with each
+    variable's strongest on the diagonal: 0 if they are zero, and 1 if they are equal."""
+    errors, values = results.system.errors, results.reported.values
+    if isinstance(errors, FactorStructure):
+        return int(np.linalg.matrix_rank(values[errors.loading_positions], _NO_LOADING))
+    common = errors.correlation(values) - np.eye(len(errors.names))
+    strongest = np.take_along_axis(common, np.abs(common).argmax(axis=0)[None], axis=0)[0]
+    return int(np.linalg.matrix_rank(common + np.diag(strongest), _NO_LOADING))
 
 
 def _difference(full: dict[str, Fingerprint], restricted: dict[str, Fingerprint]) -> str:

@@ -124,11 +124,16 @@ def _content_keys(system: System, sample: Sample) -> np.ndarray:
     return keys
 
 
-def gradients(model: Model, sample: Sample, accuracy: Accuracy, n_jobs: int | None) -> Floats:
-    """Each unit's derivatives by the natural parameters; `accuracy`'s anchor is a working one."""
+def gradients(
+    model: Model, sample: Sample, accuracy: Accuracy, by_boxes: bool, n_jobs: int | None
+) -> Floats:
+    """Each unit's derivatives by the natural parameters; `accuracy`'s anchor is a working one.
+
+    With `by_boxes`, the likelihood is never integrated over common factors.
+    """
     system = model.system
     centring = sample.centring(system)
-    likelihood, parameters = whole_likelihood(system, sample, model.natural, n_jobs)
+    likelihood, parameters = whole_likelihood(system, sample, model.natural, n_jobs, by_boxes)
     if accuracy.anchor is not None:
         accuracy = replace(accuracy, anchor=centring.from_working(accuracy.anchor))
     return likelihood.scores(parameters, accuracy, centring.jacobian(model.natural))

@@ -218,6 +218,39 @@ def test_what_follows_the_fit():
     np.testing.assert_allclose(model.gradients(X, y).sum(), 0, atol=1e-2)
 
 
+def test_gradients_are_integrated_as_the_fit_was():
+    X, latent = draw(ONE, 100)
+    model = probits(integration="ghk", n_draws=8).fit(X, latent > 0)
+    np.testing.assert_allclose(model.gradients(X, latent > 0).sum(), 0, atol=1e-3)
+
+
+@pytest.fixture(scope="module")
+def fit_linear():
+    X, y = draw(TWO, 200)
+    return lambda **options: GeneralCMP(**{"covariance": "factor"} | options).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("n_factors", "restriction", "fewer"),
+    [
+        (2, {}, 1),
+        (2, {"n_factors": 2, "constraints": [f"loading.{name}.2 = 0" for name in "bcdef"]}, 1),
+        (2, {"covariance": "exchangeable"}, 1),
+        (1, {"covariance": "independent"}, 0),
+    ],
+)
+def test_a_likelihood_ratio_cannot_remove_a_factor(fit_linear, n_factors, restriction, fewer):
+    with pytest.raises(ValueError, match=f"numbers of factors .{n_factors} against {fewer}"):
+        fit_linear(n_factors=n_factors).lr_test(fit_linear(**restriction))
+
+
+def test_a_likelihood_ratio_can_test_a_loading_or_the_factors_fit(fit_linear):
+    two = fit_linear(n_factors=2)
+    assert two.lr_test(fit_linear(n_factors=2, constraints=["loading.e.1 = 0"])).df == 1
+    assert fit_linear(covariance="unstructured").lr_test(two).df == 15 - 11
+    assert fit_linear().lr_test(fit_linear(covariance="exchangeable")).df == 12 - 2
+
+
 def test_a_search_over_the_number_of_factors_finds_it():
     X, latent = draw(TWO, 1000)
     search = GridSearchCV(GeneralCMP(covariance="factor"), {"n_factors": [1, 2]}, cv=2, refit=False)
