@@ -15,6 +15,7 @@ from skcmp._likelihood.likelihood import Likelihood
 from skcmp._likelihood.quadrature import count_nodes
 from skcmp._model.system import System
 from skcmp._options import MAX_QUADRATURE_POINTS, Options
+from skcmp._parameters.matrices import Matrix
 
 #: Automatic draws start from about this many rows x draws x dimensions, a few hundredths of a
 #: second for an evaluation, within the next two limits. They are raised no further than the last.
@@ -84,14 +85,14 @@ class SimulationError(NamedTuple):
         )
         return cls(bias / objective.weight, noise / objective.weight**2)
 
-    def in_parameters(self, jacobian: Floats, inverse: Floats) -> tuple[Floats, Floats]:
+    def in_parameters(self, jacobian: Floats, inverse: Matrix) -> tuple[Floats, Floats]:
         """Each parameter's bias, and its sd over randomisations, from its derivatives and H^-1."""
         response = jacobian @ inverse
         variances = ((response @ self.noise) * response).sum(axis=1)
         return response @ self.bias, np.sqrt(np.maximum(variances, 0))
 
 
-def _in_standard_errors(moves: Floats, jacobian: Floats, inverse: Floats) -> float:
+def _in_standard_errors(moves: Floats, jacobian: Floats, inverse: Matrix) -> float:
     """The largest of the parameters' moves. One that is fixed has no standard error, nor move."""
     std_err = np.sqrt(((jacobian @ inverse) * jacobian).sum(axis=1))
     return float(np.max(np.abs(moves) / np.where(std_err > 0, std_err, np.inf), initial=0))

@@ -15,6 +15,7 @@ from skcmp._estimation.objective import Objective
 from skcmp._optimise.arrow import Arrow
 from skcmp._optimise.function import Point
 from skcmp._optimise.quadratic import Quadratic
+from skcmp._parameters.matrices import Matrix
 
 #: An information is *suspect* below these multiples of the root of the count of units, and of the
 #: count; a separated coefficient's is far below that. It is *low* below the next two, of 1 and of
@@ -43,7 +44,7 @@ def _suspect_below(objective: Objective) -> float:
     return _SUSPECT * np.sqrt(count) + _SUSPECT_PER_UNIT * count
 
 
-def flat_and_inverse(objective: Objective, point: Point, suspect: bool) -> tuple[Floats, Floats]:
+def flat_and_inverse(objective: Objective, point: Point, suspect: bool) -> tuple[Floats, Matrix]:
     """The flat directions in u, (size, any), and the inverse of the information across them.
 
     A sparse information can have a thousand that are low, too many to probe; all count as flat.

@@ -12,7 +12,7 @@ from skcmp._estimation.record import Record
 from skcmp._estimation.settings import SETTINGS
 from skcmp._optimise.arrow import model_of
 from skcmp._optimise.function import Curvature, Point
-from skcmp._optimise.trust_region import Search, Stop, maximise
+from skcmp._optimise.trust_region import Goal, Search, Stop, maximise
 from skcmp._reporting.progress import Progress
 
 INVALID_START = "began where the likelihood is undefined"
@@ -101,7 +101,8 @@ class Searcher:
         self.record.begin(stage)
         objective, u = begin_at(objective, working)
         point = first_point(objective, u, with_curvature=True)
-        return self._run(objective, point, tol, steps, lineage, trusted=trusted)
+        goal = Goal(tol, self._allowed(steps), trusted_step=trusted)
+        return self._run(objective, point, goal, lineage, aside=steps is not None)
 
     def evaluate(self, stage: str, objective: Objective, working: Floats) -> LocalOptimum:
         """A search of no steps, at exactly these parameters."""
@@ -111,7 +112,7 @@ class Searcher:
         if boundary.margin(working) > (1 - 1e-9) * boundary.floor:
             objective = objective.charted_at(working)
         point = first_point(objective, objective.parameters.locate(working), with_curvature=True)
-        return require(self._run(objective, point, SETTINGS.rough_tol, 0, ()))
+        return require(self._run(objective, point, Goal(SETTINGS.rough_tol, 0), ()))
 
     def resume(
         self,
@@ -125,17 +126,16 @@ class Searcher:
         """Go on with the same objective, and the curvature that was learned. After the `last`
         stage no finer objective will come."""
         self.record.begin(stage)
-        objective, point, information = (
-            optimum.objective,
-            optimum.point,
-            optimum.search.model.matrix,
-        )
+        objective, point, earlier = optimum.objective, optimum.point, optimum.search
         if confirm is not None and (better := self._in_a_better_chart(optimum, confirm)):
             objective, point = better
-        lineage, trusted = optimum.lineage, trusted_step(objective, point) if confirm else 0.0
-        return require(
-            self._run(objective, point, tol, steps, lineage, information, confirm, trusted, last)
-        )
+        trusted = trusted_step(objective, point) if confirm else 0.0
+        # A simulated Hessian is a pass of its own, so nothing is saved by foreseeing it.
+        foresee = trusted and not objective.likelihood.simulates_boxes(objective.accuracy)
+        rate = earlier.rate if foresee else None
+        goal = Goal(tol, self._allowed(steps), confirm, trusted, rate, persevere=last)
+        information, aside = earlier.model.matrix, steps is not None
+        return require(self._run(objective, point, goal, optimum.lineage, information, aside))
 
     def carry(
         self, stage: str, optimum: LocalOptimum, objective: Objective, tol: float, size: float = 1.0
@@ -148,7 +148,7 @@ class Searcher:
             if (point := objective.at(objective.parameters.locate(working))).valid:
                 break
         information = size * optimum.search.model.matrix
-        carried = self._run(objective, point, tol, None, optimum.lineage, information)
+        carried = self._run(objective, point, Goal(tol, self.left), optimum.lineage, information)
         if carried is None or carried.search.n_iter:
             return carried
         return replace(carried, search=carried.search._replace(rate=optimum.search.rate))
@@ -178,26 +178,23 @@ class Searcher:
         point = objective.at(objective.parameters.locate(working), curvature)
         return (objective, point) if point.valid else None
 
+    def _allowed(self, steps: int | None) -> int:
+        return self.left if steps is None else min(steps, self.left)
+
     def _run(
         self,
         objective: Objective,
         point: Point,
-        tol: float,
-        steps: int | None,
+        goal: Goal,
         lineage: tuple[int, ...],
         information: Floats | None = None,
-        confirm: Curvature = None,
-        trusted: float = 0.0,
-        last: bool = False,
+        aside: bool = False,
     ) -> LocalOptimum | None:
         if not point.valid:
             self.record.end(0, point.log_likelihood, INVALID_START)
             return None
-        report = partial(self._report, objective) if steps is None else None
-        max_iter = self.left if steps is None else min(steps, self.left)
-        search = maximise(
-            objective, point, max_iter, tol, information, confirm, report, trusted, last
-        )
+        report = None if aside else partial(self._report, objective)
+        search = maximise(objective, point, goal, information, report)
         if self.stopped and not search.converged:
             search = search._replace(stop=Stop.CALLBACK)
         number = self.record.end(search.n_iter, search.point.log_likelihood, search.stop)

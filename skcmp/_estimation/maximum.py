@@ -18,6 +18,7 @@ from skcmp._estimation.problem import Problem
 from skcmp._estimation.settings import SETTINGS
 from skcmp._optimise.function import Point
 from skcmp._optimise.trust_region import Stop
+from skcmp._parameters.matrices import Matrix
 from skcmp._reporting.findings import Finding
 
 #: After a search with a looser tolerance than this, separation can look like any maximum.
@@ -38,14 +39,15 @@ class Maximum:
     Attributes
     ----------
     flat : (size, any), an orthonormal basis of the directions that the data say nothing about.
-    inverse : of the information across those directions; it is zero along them.
+    inverse : of the information across those directions; it is zero along them. In a pairwise
+        fit it can only be multiplied by.
     optimization : the record of the search.
     """
 
     objective: Objective
     point: Point
     flat: Floats
-    inverse: Floats
+    inverse: Matrix
     n_iter: int
     converged: bool
     simulation_error: SimulationError | None
@@ -143,7 +145,7 @@ def _not_converged(optimum: LocalOptimum, max_iter: int) -> Finding:
     return Finding(ConvergenceWarning, message)
 
 
-def _after_last_step(objective: Objective, point: Point, inverse: Floats) -> Point:
+def _after_last_step(objective: Objective, point: Point, inverse: Matrix) -> Point:
     """Take the Newton step that is left, if it is too small to need another evaluation."""
     step, working = inverse @ point.gradient, objective.parameters.working
     if np.abs(step).max(initial=0) > SETTINGS.trusted_step:

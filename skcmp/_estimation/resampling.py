@@ -19,7 +19,7 @@ from skcmp._estimation.settings import SETTINGS
 from skcmp._model.survey_designs import ClusterDesign, ReplicateDesign, SurveyDesign
 from skcmp._optimise.arrow import model_of
 from skcmp._optimise.function import Curvature, Point
-from skcmp._optimise.trust_region import maximise
+from skcmp._optimise.trust_region import Goal, maximise
 from skcmp._options import Options
 from skcmp._parallel.workers import Workers
 from skcmp._parameters.layout import CORRELATIONS, POSITIVE
@@ -77,7 +77,7 @@ class LikelihoodRefit:
         objective = replace(self.objective, likelihood=likelihood)
         if not (start := objective.at(self.u)).valid:
             return None
-        search = maximise(objective, start, _MOST_STEPS, self.tol, self.information)
+        search = maximise(objective, start, Goal(self.tol, _MOST_STEPS), self.information)
         u = search.point.u
         # The outer product is cheap, but it can be singular where the Hessian is not.
         kinds: tuple[Curvature, ...] = ("outer", "hessian")

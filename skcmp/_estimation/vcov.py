@@ -16,7 +16,7 @@ from skcmp._estimation.resampling import LikelihoodRefit, check_replicates, resa
 from skcmp._estimation.sample_facts import SampleFacts
 from skcmp._model.sample import Sample
 from skcmp._model.survey import SurveyColumns, read_survey_design
-from skcmp._model.survey_designs import ClusterDesign, SurveyDesign, SurveyFacts
+from skcmp._model.survey_designs import SurveyDesign, SurveyFacts
 from skcmp._model.system import System
 from skcmp._options import Options
 from skcmp._reporting.findings import Finding
@@ -116,16 +116,13 @@ class VcovEstimator:
         else:
             scores = objective.scores(u)
             findings = doubt_indefinite(self.survey, scores)
-            root = inverse @ _root_of_variance(self.survey, scores) / objective.weight
+            root = inverse @ (_root_of_variance(self.survey, scores) / objective.weight)
         return objective.parameters.push_to_centred(u, root), findings
 
 
 def _root_of_variance(survey: SurveyDesign, scores: Floats) -> Floats:
-    """With fewer clusters than parameters, as in a pairwise fit, their deviations are a narrower
-    root than a factorisation would find."""
-    if isinstance(survey, ClusterDesign) and len(survey.copies) < scores.shape[1]:
-        return survey.deviations(scores).T
-    return root_of(survey.variance_of_total(scores))
+    root = survey.narrow_root(scores)
+    return root_of(survey.variance_of_total(scores)) if root is None else root
 
 
 def _refuse_misfits(system: System, options: Options, columns: SurveyColumns) -> None:

@@ -59,6 +59,10 @@ class SurveyDesign(ABC):
         """Whether `variance_of_total` has to raise a negative variance to zero."""
         return False
 
+    def narrow_root(self, scores: Floats) -> Floats | None:
+        """A root of `variance_of_total` with fewer than k columns, if the design has one ready."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class ClusterDesign(SurveyDesign):
@@ -101,6 +105,10 @@ class ClusterDesign(SurveyDesign):
         """
         deviations = self.deviations(scores)
         return deviations.T @ deviations
+
+    def narrow_root(self, scores: Floats) -> Floats | None:
+        """With fewer clusters than parameters, as in a pairwise fit, their deviations are one."""
+        return self.deviations(scores).T if len(self.copies) < scores.shape[1] else None
 
     def deviations(self, scores: Floats) -> Floats:
         """The root of each cluster's term in `variance_of_total`, (clusters, parameters)."""

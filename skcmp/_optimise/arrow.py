@@ -8,6 +8,7 @@ diagonal D, and B between them. All that is needed follows from the complement S
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,23 @@ from scipy import sparse
 
 from skcmp._common import Floats, Mask
 from skcmp._optimise.quadratic import LEAST_CURVATURE, Quadratic, Solver, damped_step
+
+
+@dataclass(frozen=True, eq=False)
+class ArrowInverse:
+    """``root @ root.T + diag(diagonal)``, which is multiplied by without being formed."""
+
+    root: Floats
+    diagonal: Floats
+
+    #: NumPy then leaves ``array @ inverse`` to this class.
+    __array_ufunc__ = None
+
+    def __matmul__(self, right: Floats) -> Floats:
+        return self.__rmatmul__(right.T).T
+
+    def __rmatmul__(self, left: Floats) -> Floats:
+        return (left @ self.root) @ self.root.T + left * self.diagonal
 
 
 class Arrow:
@@ -60,8 +78,11 @@ class Arrow:
 
         return solve
 
+    def solve(self, vector: Floats) -> Floats:
+        return self._solver(0.0)(vector)
+
     def decrement(self, gradient: Floats) -> float:
-        return float(gradient @ self._solver(0.0)(gradient))
+        return float(gradient @ self.solve(gradient))
 
     def step(self, gradient: Floats, radius: float) -> tuple[Floats, float]:
         return damped_step(self._solver, gradient, radius)
@@ -71,7 +92,7 @@ class Arrow:
         return self
 
     @cached_property
-    def inverse(self) -> Floats:
+    def inverse(self) -> ArrowInverse:
         return self.without_flat(-np.inf)[1]
 
     def is_below(self, least: float) -> bool:
@@ -81,17 +102,17 @@ class Arrow:
         complement = self._core - self._eliminated(1 / self._sizes)
         return bool((np.linalg.eigvalsh(complement) < least).any())
 
-    def without_flat(self, least: float) -> tuple[Floats, Floats]:
+    def without_flat(self, least: float) -> tuple[Floats, ArrowInverse]:
         """Directions whose curvature is below `least`, (size, any), and the inverse across them."""
         flat_tail = self._diagonal < least
         reciprocals = ~flat_tail / self._sizes
         values, vectors = np.linalg.eigh(self._core - self._eliminated(reciprocals))
         directions, flat_core = self._extension(reciprocals) @ vectors, values < least
         sizes = np.maximum(np.abs(values[~flat_core]), LEAST_CURVATURE)
-        root = directions[:, ~flat_core] / np.sqrt(sizes)
-        inverse, tail = root @ root.T, np.flatnonzero(self._tail)
-        inverse[tail, tail] += reciprocals
-        axes = np.zeros((len(inverse), np.count_nonzero(flat_tail)))
+        diagonal, tail = np.zeros(len(self._tail)), np.flatnonzero(self._tail)
+        diagonal[tail] = reciprocals
+        inverse = ArrowInverse(directions[:, ~flat_core] / np.sqrt(sizes), diagonal)
+        axes = np.zeros((len(diagonal), np.count_nonzero(flat_tail)))
         axes[tail[flat_tail], np.arange(axes.shape[1])] = 1.0
         mixed = directions[:, flat_core]
         return np.hstack([mixed / np.linalg.norm(mixed, axis=0), axes]), inverse

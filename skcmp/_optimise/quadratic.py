@@ -49,7 +49,6 @@ class Quadratic:
             if factor is None:
                 factor = np.asarray(np.linalg.qr(root.T, mode="r")).T
         self._factor = np.asfortranarray(factor)
-        self._asked: tuple[Floats, float] = np.zeros(len(information)), 0.0
 
     @cached_property
     def inverse(self) -> Floats:
@@ -63,10 +62,8 @@ class Quadratic:
         return _solve(self._factor, vector)
 
     def decrement(self, gradient: Floats) -> float:
-        """g' H^-1 g: twice the gain that is left. A search asks several times at each point."""
-        if not np.array_equal(gradient, self._asked[0]):
-            self._asked = gradient.copy(), float(gradient @ self.solve(gradient))
-        return self._asked[1]
+        """g' H^-1 g: twice the gain that is left."""
+        return float(gradient @ self.solve(gradient))
 
     def step(self, gradient: Floats, radius: float) -> tuple[Floats, float]:
         return damped_step(self._solver, gradient, radius)

@@ -46,6 +46,8 @@ _FEWEST_UPDATES = 8
 _NEGLIGIBLE_STEP = 2e-6
 #: A step from a decrement within this factor of `tol` is likely to be the last.
 _LIKELY_LAST = 300
+#: A step's rate is seldom this many times that of the steps before it.
+_RATE_SLACK = 3
 #: Where progress stops, or only creeps for so many steps, a decrement below this has converged:
 #: it is 0.003 standard errors.
 _GOOD_ENOUGH, _CREEPING_STEPS = 1e-5, 15
@@ -63,6 +65,29 @@ class Stop(StrEnum):
     STALLED = "could make no more progress"
     ASTRAY = "was led downhill by a rough gradient"
     CALLBACK = "was stopped by a callback"
+
+
+class Goal(NamedTuple):
+    """When a search is to end.
+
+    Attributes
+    ----------
+    confirm : if given, the last point carries this curvature, or the Hessian.
+    trusted_step : a caller that will itself take a last step of up to this saves an evaluation. The
+        search also ends where that step would reach `tol`, at Newton's rate or that of the last.
+    earlier_rate : the `rate` of the search that this one goes on from. With it and a trusted step,
+        the last point can be foreseen, and evaluated just once.
+    persevere : a search that a rough gradient leads downhill goes back, and stops. With this it
+        goes on by values alone, which also seeks out their errors: it is for a caller that has no
+        finer function.
+    """
+
+    tol: float
+    max_iter: int
+    confirm: Curvature = None
+    trusted_step: float = 0.0
+    earlier_rate: float | None = None
+    persevere: bool = False
 
 
 class Search(NamedTuple):
@@ -97,38 +122,27 @@ class Search(NamedTuple):
 def maximise(
     function: SmoothFunction,
     start: Point,
-    max_iter: int,
-    tol: float,
+    goal: Goal,
     information: Floats | None = None,
-    confirm: Curvature = None,
     report: Callable[[Point, float], bool] | None = None,
-    trusted_step: float = 0.0,
-    persevere: bool = False,
 ) -> Search:
     """Go uphill from `start`, a valid point.
 
     The first curvature is the start's, or else `information`, or else the function's usual one.
-    With `confirm`, the last point carries that curvature, or the Hessian. `report` hears of each
-    new point and its decrement, and stops the search by returning true.
-
-    A caller that will itself take a last step of up to `trusted_step` saves an evaluation: the
-    search also ends where that step would reach `tol`, at Newton's rate or that of the one before.
-
-    A search that a rough gradient leads downhill goes back, and stops. With `persevere` it goes on
-    by values alone, which also seeks out their errors: that is for a caller with no finer function.
+    `report` hears of each new point and its decrement, and stops the search by returning true.
     """
-    state = _TrustRegion(function, start, information, tol, confirm, trusted_step)
+    state = _TrustRegion(function, start, information, goal)
     stop, n_iter = None, 0
     while stop is None:
         state.confirm_if_converged()
-        if n_iter >= max_iter:
+        if n_iter >= goal.max_iter:
             stop = Stop.MAX_ITER
         elif not (state.leave_saddle() if state.arrived else state.advance()):
             stop = Stop.STALLED
         else:
             n_iter += 1
             asked = report is not None and report(state.point, state.decrement)
-            stop = Stop.CALLBACK if asked else state.lost_way(persevere)
+            stop = Stop.CALLBACK if asked else state.lost_way()
     return state.finish(stop, n_iter)
 
 
@@ -136,43 +150,33 @@ class _TrustRegion:
     """The current point, the model there, and the radius within which that is trusted."""
 
     def __init__(
-        self,
-        function: SmoothFunction,
-        start: Point,
-        information: Floats | None,
-        tol: float,
-        confirm: Curvature,
-        trusted_step: float,
+        self, function: SmoothFunction, start: Point, information: Floats | None, goal: Goal
     ) -> None:
-        self.trusted_step, self.rate = trusted_step, 1.0
-        self.function, self.tol, self.confirm = function, tol, confirm
-        self.point, self.radius = start, _FIRST_RADIUS
+        self.function, self.goal, self.radius = function, goal, _FIRST_RADIUS
+        self.rate: float | None = None
         self.steps_since_hessian = self.creeping_steps = 0
         self.astray = False
         information = information if start.information is None else start.information
         if information is None:
-            self._take_curvature(function.usual_curvature)
+            self._take_curvature(start, function.usual_curvature)
         else:
-            self.model = model_of(information)
+            self._stand(start, model_of(information))
         self.best = self.point, self.model
 
-    @property
-    def decrement(self) -> float:
-        return self.model.decrement(self.point.gradient)
+    def _stand(self, point: Point, model: Quadratic | Arrow) -> None:
+        self.point, self.model, self.newton_step = point, model, model.solve(point.gradient)
+        self.decrement = float(point.gradient @ self.newton_step)
 
     # 1. Convergence.
 
     @property
     def arrived(self) -> bool:
-        decrement = self.decrement
-        rate = _NEWTON_RATE if self.confirm == "hessian" else max(self.rate, _NEWTON_RATE)
-        if decrement < self.tol or not (self.trusted_step and rate * decrement < self.tol):
-            return decrement < self.tol
-        return bool(np.abs(self.full_step).max() < self.trusted_step)
-
-    @property
-    def full_step(self) -> Floats:
-        return self.model.step(self.point.gradient, _LARGEST_RADIUS)[0]
+        if self.decrement < self.goal.tol:
+            return True
+        rate = 1.0 if self.rate is None else max(self.rate, _NEWTON_RATE)
+        left = (_NEWTON_RATE if self.goal.confirm == "hessian" else rate) * self.decrement
+        is_short = np.abs(self.newton_step).max(initial=0) < self.goal.trusted_step
+        return bool(is_short and left < self.goal.tol)
 
     def confirm_if_converged(self) -> None:
         if self.arrived:
@@ -180,12 +184,12 @@ class _TrustRegion:
 
     def _confirm(self) -> None:
         """An outer product only checks the model, which is the better guide to a last step."""
-        if self.confirm is None or self.point.curvature in (self.confirm, "hessian"):
+        confirm, model = self.goal.confirm, self.model
+        if confirm is None or self.point.curvature in (confirm, "hessian"):
             return
-        model = self.model
-        self._take_curvature(self.confirm)
-        if self.trusted_step and self.confirm == "outer" and self.arrived:
-            self.model = model
+        self._take_curvature(self.point, confirm)
+        if self.goal.trusted_step and confirm == "outer" and self.arrived:
+            self._stand(self.point, model)
 
     def leave_saddle(self) -> bool:
         """Where the gradient vanishes but the surface curves up, step along that direction."""
@@ -196,8 +200,8 @@ class _TrustRegion:
         for length in _ESCAPES:
             trial = self.function.at(self.point.u + length * lowest[1])
             if trial.valid and trial.value > enough:
-                self.point, self.radius = trial, 1.0
-                self._take_curvature("hessian")
+                self.radius = 1.0
+                self._take_curvature(trial, "hessian")
                 return True
         return False
 
@@ -209,18 +213,18 @@ class _TrustRegion:
             return True
         if self.point.curvature == "hessian":
             return False
-        self._take_curvature("hessian")
+        self._take_curvature(self.point, "hessian")
         self.radius = _CAUTIOUS_RADIUS
-        return self.decrement >= self.tol and self._step_uphill()
+        return self.decrement >= self.goal.tol and self._step_uphill()
 
     def _step_uphill(self) -> bool:
-        # The outer product costs little beside a gradient, so a likely last step brings it.
-        likely_last = self.confirm == "outer" and self.decrement < _LIKELY_LAST * self.tol
         failures = 0
         while self.radius > _SMALLEST_RADIUS:
             straight, expected = self.model.step(self.point.gradient, self.radius)
             step = self.function.bend(self.point.u, straight)
-            trial = self.function.at(self.point.u + step, "outer" if likely_last else None)
+            trial = self.function.at(
+                self.point.u + step, None if failures else self._curvature_ahead()
+            )
             ratio = self._gain(trial, step, expected) / expected
             self._resize(ratio, float(np.linalg.norm(straight)))
             if ratio > _ACCEPTABLE:
@@ -230,6 +234,19 @@ class _TrustRegion:
             if failures > _MOST_FAILURES and self.point.curvature != "hessian":
                 break
         return False
+
+    def _curvature_ahead(self) -> Curvature:
+        """A step that is likely to be the last brings the curvature that will confirm it.
+
+        An outer product costs little beside a gradient. A Hessian must be all but sure.
+        """
+        goal = self.goal
+        if goal.confirm == "outer":
+            return "outer" if self.decrement < _LIKELY_LAST * goal.tol else None
+        if goal.earlier_rate is None or self.point.curvature == "hessian":
+            return None
+        rate = _RATE_SLACK * max(goal.earlier_rate, self.rate or 0.0)
+        return goal.confirm if _NEWTON_RATE * rate * self.decrement < goal.tol else None
 
     def _gain(self, trial: Point, step: Floats, expected: float) -> float:
         """The rise in value or, where that is lost in noise, what the gradients say it was."""
@@ -254,17 +271,17 @@ class _TrustRegion:
         self.rate = self.model.decrement(trial.gradient) / before
         fast = self.rate < _FAST
         if fast and last.curvature and np.abs(step).max() < _NEGLIGIBLE_STEP:
-            self.point = trial._replace(information=last.information, curvature=last.curvature)
+            kept = trial._replace(information=last.information, curvature=last.curvature)
+            self._stand(trial if trial.curvature == "hessian" else kept, self.model)
             return
-        self.point = trial
         self.steps_since_hessian += 1
         far = before > len(step)  # More than a standard error away, in a typical direction.
-        if not fast and self._hessian_is_due(far):
-            self._take_curvature("hessian")
+        if trial.curvature == "hessian" or (not fast and self._hessian_is_due(far)):
+            self._take_curvature(trial, "hessian")
         elif not fast and far and (failures or self.steps_since_hessian <= 2):
-            self._take_curvature("outer")
+            self._take_curvature(trial, "outer")
         else:
-            self.model = self.model.updated(step, last.gradient - trial.gradient)
+            self._stand(trial, self.model.updated(step, last.gradient - trial.gradient))
 
     def _hessian_is_due(self, far: bool) -> bool:
         """Where Hessians are usual, at once; but dear ones only while the maximum is far."""
@@ -273,22 +290,22 @@ class _TrustRegion:
             return True
         return self.steps_since_hessian > max(_FEWEST_UPDATES, function.hessian_cost // 2)
 
-    def _take_curvature(self, curvature: Curvature) -> None:
+    def _take_curvature(self, place: Point, curvature: Curvature) -> None:
         """Beside the domain's edge a Hessian can be undefined; the outer product then stands in,
         and failing that no curvature at all, which a diagnosis reports as flat."""
-        point = self.function.at(self.point.u, curvature)
+        point = place if place.curvature == curvature else self.function.at(place.u, curvature)
         if not point.valid:
-            point = self.function.at(self.point.u, "outer")
+            point = self.function.at(place.u, "outer")
         if not point.valid:
-            point = self.point._replace(information=np.zeros((len(point.u), len(point.u))))
+            point = place._replace(information=np.zeros((len(place.u), len(place.u))))
         assert point.information is not None
-        self.point, self.model = point._replace(curvature=curvature), model_of(point.information)
+        self._stand(point._replace(curvature=curvature), model_of(point.information))
         if curvature == "hessian":
             self.steps_since_hessian = 0
 
     # 4. Other endings.
 
-    def lost_way(self, persevere: bool) -> Stop | None:
+    def lost_way(self) -> Stop | None:
         """Whether it only creeps, or has followed a gradient too rough to be the value's."""
         self.creeping_steps = self.creeping_steps + 1 if self.decrement < _GOOD_ENOUGH else 0
         if self.creeping_steps > _CREEPING_STEPS:
@@ -296,17 +313,18 @@ class _TrustRegion:
         if self.point.value > self.best[0].value:
             self.best = self.point, self.model
         if self.point.value < self.best[0].value - 4 * max(self.function.noise, 0.1):
-            self.point, self.model = self.best
+            self._stand(*self.best)
             self.astray, self.radius = True, _CAUTIOUS_RADIUS
-            return None if persevere else Stop.ASTRAY
+            return None if self.goal.persevere else Stop.ASTRAY
         return None
 
     def finish(self, stop: Stop, n_iter: int) -> Search:
         self._confirm()
-        enough = max(self.tol, _GOOD_ENOUGH) if stop is Stop.STALLED else self.tol
+        tol = self.goal.tol
+        enough = max(tol, _GOOD_ENOUGH) if stop is Stop.STALLED else tol
         if stop is not Stop.ASTRAY and (self.decrement < enough or self.arrived):
             stop = Stop.CONVERGED
         elif self.astray and stop is Stop.STALLED:
             stop = Stop.ASTRAY
-        left = self.full_step if self.decrement >= self.tol and self.arrived else None
-        return Search(self.point, self.model, n_iter, stop, self.rate if n_iter else None, left)
+        left = self.newton_step if self.decrement >= tol and self.arrived else None
+        return Search(self.point, self.model, n_iter, stop, self.rate, left)

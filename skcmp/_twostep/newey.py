@@ -25,7 +25,7 @@ from skcmp._model.sample import Sample
 from skcmp._model.survey_designs import SurveyDesign
 from skcmp._model.system import System
 from skcmp._model.whitening import Whitening
-from skcmp._optimise.trust_region import maximise
+from skcmp._optimise.trust_region import Goal, maximise
 from skcmp._options import Options
 from skcmp._parameters.constraints import Equalities, parse_equalities
 from skcmp._parameters.correlations import nearest_correlation
@@ -241,7 +241,7 @@ class NeweyStep(SecondStep):
             objective = replace(first.objective, parameters=parameters)
             start = objective.at(parameters.locate(layout.working(values)))
             if start.valid:
-                values = parameters.centred(maximise(objective, start, _STEPS, _TOL).point.u)
+                values = parameters.centred(maximise(objective, start, Goal(_TOL, _STEPS)).point.u)
         whitened = np.linalg.lstsq(
             self._regression, self._to_reduced @ values, rcond=_RANK_TOLERANCE
         )[0]

@@ -164,5 +164,7 @@ def test_the_sparse_model_is_the_dense_one(radius):
     matrix[:3] += 0.1 * generator.standard_normal((3, 9))
     matrix, gradient = matrix + matrix.T, generator.standard_normal(9)
     arrow, dense = Arrow(sparse.csr_array(matrix)), Quadratic(matrix)
-    np.testing.assert_allclose(arrow.inverse, np.linalg.inv(matrix), atol=1e-12)
+    np.testing.assert_allclose(
+        arrow.inverse @ np.eye(len(matrix)), np.linalg.inv(matrix), atol=1e-12
+    )
     np.testing.assert_allclose(arrow.step(gradient, radius)[0], dense.step(gradient, radius)[0])

@@ -8,7 +8,7 @@ from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
 
 from skcmp._optimise.function import Point
 from skcmp._optimise.quadratic import Quadratic
-from skcmp._optimise.trust_region import Stop, maximise
+from skcmp._optimise.trust_region import Goal, Stop, maximise
 
 
 @dataclass
@@ -33,8 +33,9 @@ class Known:
     def bend(self, u, step):
         return step
 
-    def maximise(self, start, max_iter=500, **options):
-        return maximise(self, self.at(np.array(start, dtype=float)), max_iter, 1e-12, **options)
+    def maximise(self, start, max_iter=500, report=None, **options):
+        goal = Goal(1e-12, max_iter, **options)
+        return maximise(self, self.at(np.array(start, dtype=float)), goal, report=report)
 
 
 def rosenbrock(**options):
@@ -63,6 +64,19 @@ def test_a_trusted_last_step_saves_evaluations_and_still_meets_the_tolerance():
     assert search.converged
     assert len(trusting.asked) < len(plain.asked)
     last = search.point.u + search.model.inverse @ search.point.gradient
+    assert last @ matrix @ last < 1e-12
+
+
+@pytest.mark.parametrize(("misfit", "hessians"), [(1e-6, 1), (0.1, 2)])
+def test_a_foreseen_last_step_brings_its_hessian_and_a_wrong_guess_is_mended(misfit, hessians):
+    matrix = np.eye(8) + misfit * random_information(8)
+    parts = (lambda u: u @ matrix @ u / 2), (lambda u: matrix @ u), (lambda u: matrix)
+    function, goal = Known(*parts, "outer"), {"confirm": "hessian", "trusted_step": 1e-3}
+    search = function.maximise(np.full(8, 0.02), earlier_rate=1e-9, **goal)
+    assert function.asked[:3] == [None, "outer", "hessian"]
+    assert function.asked.count("hessian") == hessians
+    last = search.point.u + search.model.inverse @ search.point.gradient
+    assert search.converged
     assert last @ matrix @ last < 1e-12
 
 
