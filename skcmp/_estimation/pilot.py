@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from skcmp._common import Integers
+from skcmp._common import Integers, Mask
 from skcmp._estimation.settings import SETTINGS
-from skcmp._model.sample import Sample
+from skcmp._model.sample import OutcomeData, Sample
 from skcmp._model.system import System
 
 
@@ -16,14 +16,24 @@ def pilot_rows(system: System, sample: Sample) -> Integers:
     by_parameters = SETTINGS.pilot_rows_per_parameter * len(system.layout)
     size = max(SETTINGS.pilot_rows, by_parameters, int(len(used) * SETTINGS.pilot_share))
     share = size / len(used)
-    unit = np.arange(sample.n_rows) if sample.grouping is None else sample.grouping.codes[0]
-    if share * SETTINGS.pilot_saving > 1 or share * unit.max() < SETTINGS.pilot_groups:
+    grouping = sample.grouping
+    n_units = sample.n_rows if grouping is None else grouping.codes[0].max() + 1
+    if share * SETTINGS.pilot_saving > 1 or share * (n_units - 1) < SETTINGS.pilot_groups:
         return used
-    chosen = np.random.default_rng(0).random(unit.max() + 1) < share
+    chosen = np.random.default_rng(0).random(n_units) < share
+    unit = slice(None) if grouping is None else grouping.codes[0]
     for data in sample.outcomes:
-        units, level = unit[data.rows.mask], data.observation.level
-        classes = data.observation.form if level is None else level + 1
-        counts = np.bincount(classes[chosen[units]], minlength=classes.max(initial=0) + 1)
-        for scarce in np.flatnonzero(counts < SETTINGS.pilot_class_rows):
-            chosen[units[classes == scarce][: SETTINGS.pilot_class_rows]] = True
-    return used[chosen[unit[used]]]
+        for rows in _of_scarce_classes(data, chosen[unit]):
+            chosen[rows if grouping is None else grouping.codes[0][rows]] = True
+    return np.flatnonzero(chosen[unit] & sample.used)
+
+
+def _of_scarce_classes(data: OutcomeData, chosen: Mask) -> list[Integers]:
+    """For each class of an outcome that has too few of the `chosen` rows, its first rows."""
+    level, enough = data.observation.level, SETTINGS.pilot_class_rows
+    classes = data.observation.form if level is None else level
+    lowest = classes.min(initial=0)  # A row that has no level has -1.
+    among = classes[chosen[data.rows.mask]] - lowest
+    counts = np.bincount(among, minlength=classes.max(initial=0) - lowest + 1)
+    scarce = np.flatnonzero(counts < enough) + lowest
+    return [np.flatnonzero(data.rows.mask)[classes == value][:enough] for value in scarce]

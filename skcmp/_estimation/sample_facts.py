@@ -35,10 +35,13 @@ class Fingerprint(NamedTuple):
     def of(cls, sample: Sample, column: str, members: list[int], weights: Floats) -> Fingerprint:
         """`members` are the equations that model the column."""
         rows, outcomes = sample.present[members].any(axis=0), [sample.outcomes[k] for k in members]
-        values, weights = sample.table[column].values[rows], weights[rows]
+        values = sample.table[column].values
+        if not rows.all():
+            values, weights = values[rows], weights[rows]
         if not np.isfinite(values.sum()):
             values = np.where(np.isfinite(values), values, 0.0)
-        placed = values * np.arange(len(values))
+        placed = np.arange(len(values), dtype=float)
+        placed *= values
         limits = [limit[np.isfinite(limit)] for data in outcomes for limit in data.truncation or ()]
         return cls(
             n_rows=len(values),
@@ -70,13 +73,14 @@ class SampleFacts(NamedTuple):
     @classmethod
     def of(cls, system: System, sample: Sample) -> SampleFacts:
         weights, given = overall_weights(sample), sample.given_weights
-        copies = np.ones(sample.n_rows)
         if given.kind == "frequency":
-            copies = np.where(sample.used, weights, copies if given.rows is None else given.rows)
+            copies = np.where(sample.used, weights, 1.0 if given.rows is None else given.rows)
+        else:
+            copies = np.ones(sample.n_rows)
         groups = zip(system.levels, sample.grouping.weights if sample.grouping else (), strict=True)
         return cls(
             n_observations=float(copies @ sample.used),
-            n_dropped=float(copies @ (sample.dropped.any(axis=0) & ~sample.used)),
+            n_dropped=float(copies[sample.dropped.any(axis=0) & ~sample.used].sum()),
             counts=[_counts(system, sample, k, copies) for k in range(len(system.components))],
             n_groups={level.column: len(of_groups) for level, of_groups in groups},
             weighted=given.given,

@@ -56,6 +56,8 @@ _OUTCOME_TYPES: dict[str, type[Equation]] = {
 _MOST_SCALE_POINTS = 7
 #: provided that there are this many rows for each, so that the sample is not merely small.
 _ROWS_PER_POINT = 10
+#: So many rows show that a continuous outcome has more values, without a look at all the others.
+_FIRST_ROWS = 1000
 
 
 def _selection_names(outcomes: list[str]) -> list[str]:
@@ -98,7 +100,10 @@ def _refuse_labels(outcome: Column, option: str) -> None:
 
 def _doubt_linearity(outcome: Column) -> list[Finding]:
     """A warning where the selected rows of a linear outcome look binary or ordered."""
-    values = np.sort(pd.unique(outcome.numbers()))
+    numbers = outcome.numbers()
+    if outcome.kind != "ordered" and len(pd.unique(numbers[:_FIRST_ROWS])) > _MOST_SCALE_POINTS:
+        return []
+    values = np.sort(pd.unique(numbers))
     is_scale = len(values) <= _MOST_SCALE_POINTS and (np.diff(values) == 1).all()
     is_repeated = len(outcome.values) >= _ROWS_PER_POINT * len(values)
     if not (outcome.kind == "ordered" or (is_repeated and (len(values) == 2 or is_scale))):

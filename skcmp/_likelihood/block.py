@@ -7,6 +7,7 @@ each `LinearInput`, and the few `Errors` parameters that all its rows share.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -117,7 +118,7 @@ class Block:
     effects: EffectDesign | None = None
     plans: dict[bytes, tuple[LikelihoodTerm, ...]] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def n_boxed(self) -> int:
         """The most dimensions in any of its boxes."""
         return max(len(box.lower) - box.n_exact for term in self.terms for box in term.boxes)
@@ -128,7 +129,7 @@ class Block:
         boxes = (box for term in self.terms for box in term.boxes)
         return self.n_boxed == 0 and not any(box.moving for box in boxes)
 
-    @property
+    @cached_property
     def positions(self) -> Integers:
         """The parameter behind each row of `scores`; one may appear twice."""
         by_input = (linear.positions for linear in self.linear_inputs)

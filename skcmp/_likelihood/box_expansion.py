@@ -83,10 +83,14 @@ class BoxExpansion:
 
     def _bound_moves(self, lower: Floats, upper: Floats) -> Floats:
         """The moves in the bounds of `BoxHessian`: shifts, then lower bounds alone, (b, n)."""
-        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
-        lower_move = np.subtract(lower, self.lower, out=np.zeros(lower.shape), where=below)
-        shift = np.subtract(upper, self.upper, out=lower_move.copy(), where=above)
-        return np.vstack([shift, lower_move - shift])[: len(self.hessian.by_bounds)]
+        moves = np.zeros((2, *lower.shape))
+        for i in np.flatnonzero(((lower != self.lower) | (upper != self.upper)).any(axis=1)):
+            shift, alone = moves[:, i]
+            np.subtract(lower[i], self.lower[i], out=alone, where=np.isfinite(self.lower[i]))
+            shift[:] = alone
+            np.subtract(upper[i], self.upper[i], out=shift, where=np.isfinite(self.upper[i]))
+            alone -= shift
+        return moves.reshape(-1, lower.shape[1])[: len(self.hessian.by_bounds)]
 
 
 @cache

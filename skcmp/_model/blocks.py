@@ -62,7 +62,9 @@ class BlockMaker:
             terms.append(LikelihoodTerm(-np.ones(len(rows)), (self._box(ranges, inputs),)))
         return Block(
             rows,
-            rows.astype(np.uint64) if self.keys is None else self.keys[rows],
+            rows.view(np.uintp).astype(np.uint64, copy=False)
+            if self.keys is None
+            else self.keys[rows],
             None if self.sample.weights is None else self.sample.weights[rows],
             tuple(inputs.linear),
             inputs.errors(),

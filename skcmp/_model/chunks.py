@@ -88,7 +88,7 @@ def _chunk_rows(block: Block, n_rows: int) -> int:
 
 def _row_blocks(maker: BlockMaker, rows: Integers) -> Iterator[Block]:
     for places in maker.patterns(rows):
-        members = rows[places]
+        members = rows if len(places) == len(rows) else rows[places]
         # One block shows how large the boxes are; it is the only one if the rows are few enough.
         first = maker.block(members if len(members) <= _ROWS_AT_A_GUESS else members[:1])
         if first is None:

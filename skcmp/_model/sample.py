@@ -40,7 +40,7 @@ class Subset:
         """The entries, along the last axis, of `rows`; a view where they are adjacent."""
         places = rows if self._places is None else self._places[rows]
         spans_no_more = len(places) and places[-1] - places[0] == len(places) - 1
-        if spans_no_more and (np.diff(places) == 1).all():
+        if spans_no_more and (places[1:] > places[:-1]).all():
             return array[..., places[0] : places[-1] + 1]
         return array.take(places, axis=-1)
 

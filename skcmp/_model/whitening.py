@@ -175,7 +175,8 @@ class Whitening:
             for j in system.components[k].dimensions:
                 sigmas = system.errors.sd_parameters(system.errors_of(j))
                 matrix[np.ix_(sigmas, positions)] = -whitened.means @ steps
-        return matrix[:, ~self.dropped], matrix[:, self.dropped]
+        kept = matrix[:, ~self.dropped] if self.dropped.any() else matrix
+        return kept, matrix[:, self.dropped]
 
     def findings(self, system: System) -> list[Finding]:
         layout, dropped = system.layout, np.flatnonzero(self.dropped)

@@ -280,15 +280,15 @@ class CovarianceStructure(ABC):
 
     def assemble(self, correlations: Floats | Integers | float) -> Floats:
         """R from its entries at `pairs`."""
-        matrix = np.eye(len(self.names), dtype=np.result_type(correlations))
-        first, second = self.pairs
-        matrix[first, second] = matrix[second, first] = correlations
-        return matrix
+        entries = np.empty(2 + self.pairs.shape[1], dtype=np.result_type(correlations))
+        entries[0], entries[1], entries[2:] = 0, 1, correlations
+        return entries[self._entry_by_place]
 
     def from_working(self, working: Floats) -> tuple[Floats, Floats]:
         """The sds (m,) and the subclass's values (q,), from the working values at `positions`."""
         sd, rest = self.fixed_sd.copy(), working[len(self.free_sds) :]
-        sd[self.free_sds] = np.exp(working[: len(self.free_sds)])
+        if len(self.free_sds):
+            sd[self.free_sds] = np.exp(working[: len(self.free_sds)])
         return sd, np.tanh(rest) if self.on_atanh_scale else rest
 
     def pull_back_to_working(self, values: Floats, by_pair: Floats) -> Floats:
@@ -303,6 +303,13 @@ class CovarianceStructure(ABC):
 
     def with_ties(self, ties: Sequence[tuple[int, int]]) -> Self:
         return replace(self, ties=(*self.ties, *ties))
+
+    @cached_property
+    def _entry_by_place(self) -> Integers:
+        """R as positions, (m, m), in the list of 0, 1 and then the entries at `pairs`."""
+        places, (first, second) = np.eye(len(self.names), dtype=np.intp), self.pairs
+        places[first, second] = places[second, first] = 2 + np.arange(len(first))
+        return places
 
     @cached_property
     def _sd_position_by_member(self) -> Integers:
@@ -321,14 +328,14 @@ class CovarianceStructure(ABC):
         """Which `pairs` lie among the members, and a marginal's fields but for `positions`."""
         place = np.full(len(self.names), -1)
         place[members] = np.arange(len(members))
-        pairs = place[self.pairs]
-        kept = np.flatnonzero((pairs >= 0).all(axis=0))
+        entries = np.unique(self._entry_by_place[members[:, None], members])
+        kept = entries[entries >= 2] - 2
         return kept, {
             "names": [self.names[member] for member in members],
             "fixed_sd": self.fixed_sd[members],
             "known": self.known[members[:, None], members],
             "blocks": [np.arange(len(members))],
-            "pairs": pairs[:, kept],
+            "pairs": place[self.pairs[:, kept]],
         }
 
 
