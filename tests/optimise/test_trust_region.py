@@ -67,14 +67,14 @@ def test_a_trusted_last_step_saves_evaluations_and_still_meets_the_tolerance():
     assert last @ matrix @ last < 1e-12
 
 
-@pytest.mark.parametrize(("misfit", "hessians"), [(1e-6, 1), (0.1, 2)])
-def test_a_foreseen_last_step_brings_its_hessian_and_a_wrong_guess_is_mended(misfit, hessians):
+@pytest.mark.parametrize(("misfit", "is_right"), [(1e-6, True), (0.1, False)])
+def test_a_foreseen_last_step_brings_its_hessian_and_a_wrong_guess_is_mended(misfit, is_right):
     matrix = np.eye(8) + misfit * random_information(8)
     parts = (lambda u: u @ matrix @ u / 2), (lambda u: matrix @ u), (lambda u: matrix)
     function, goal = Known(*parts, "outer"), {"confirm": "hessian", "trusted_step": 1e-3}
     search = function.maximise(np.full(8, 0.02), earlier_rate=1e-9, **goal)
     assert function.asked[:3] == [None, "outer", "hessian"]
-    assert function.asked.count("hessian") == hessians
+    assert (len(function.asked) == 3) == is_right
     last = search.point.u + search.model.inverse @ search.point.gradient
     assert search.converged
     assert last @ matrix @ last < 1e-12
