@@ -89,7 +89,7 @@ class FactorIntegrand:
 
     def terms(self, rows: Integers, means: Floats, gradient: bool = True) -> Terms:
         """Where the outcomes have the `means` w'f, (..., J), against which `rows` broadcast."""
-        lower, upper = self.lower[rows] - means, self.upper[rows] - means
+        lower, upper = self.lower.take(rows, 0) - means, self.upper.take(rows, 0) - means
         if self._has_exact:
             exact = np.broadcast_to(self.exact[rows], means.shape)
             values = lower[exact]
@@ -111,4 +111,5 @@ class FactorIntegrand:
 
 def log_prior(factors: Floats) -> Floats:
     """The standard normal log density of each of (..., K)."""
-    return -0.5 * (np.einsum("...k,...k->...", factors, factors) + factors.shape[-1] * _LOG_TWO_PI)
+    size = factors.shape[-1]
+    return -0.5 * (factors**2 @ np.ones(size) + size * _LOG_TWO_PI)

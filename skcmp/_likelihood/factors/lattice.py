@@ -34,7 +34,7 @@ def lattice_rules(
     posterior covariances, `spread`. A row with fewer nodes than Q has others of no weight."""
     axes = _axes(integrand, modes, spread, points)
     places, factors = _fill(integrand, modes, axes, _depth(points))
-    factors, counts = factors[np.argsort(places, kind="stable")], np.bincount(places)
+    factors, counts = factors.take(np.argsort(places, kind="stable"), 0), np.bincount(places)
     firsts, log_volumes = np.cumsum(counts) - counts, np.log(volumes(axes))
     left = np.argsort(-counts, kind="stable")
     while len(left):
@@ -42,7 +42,7 @@ def lattice_rules(
         batch, left = np.split(left, [integrand.rows_at_once(len(numbers))])
         real = numbers < counts[batch, None]
         log_weights = np.where(real, log_volumes[batch, None], -np.inf)
-        yield modes.rows[batch], factors[firsts[batch, None] + numbers * real], log_weights
+        yield modes.rows[batch], factors.take(firsts[batch, None] + numbers * real, 0), log_weights
 
 
 def _depth(points: int) -> float:
@@ -79,13 +79,20 @@ def _fill(
     layer = (np.arange(len(axes), dtype=np.int64) << (_BITS * size)) + (middle << shifts).sum()
     previous, outside, places, nodes = layer[:0], layer[:0], list[Integers](), list[Floats]()
     while len(layer) and len(nodes) < middle:
-        place, steps = layer >> (_BITS * size), (layer[:, None] >> shifts) % (2 * middle) - middle
+        place = layer >> (_BITS * size)
+        steps = ((layer[:, None] >> shifts) & (2 * middle - 1)) - float(middle)
         places.append(place)
-        nodes.append(modes.factors[place] + np.einsum("na,nak->nk", steps, axes[place]))
+        nodes.append(modes.factors.take(place, 0) + np.einsum("na,nak->nk", steps, axes.take(place, 0)))
         inside = integrand.log_values(modes.rows[place], nodes[-1]) > modes.peak[place] - depth
         outside = np.append(outside, layer[~inside])
         # A neighbour of this layer is new unless it is in the last one, or was found to be outside.
-        neighbours = np.unique(layer[inside, None] + moves)
         known, previous = np.append(previous, outside), layer[inside]
-        layer = np.setdiff1d(neighbours, known, assume_unique=True)
+        layer = _new((previous + moves[:, None]).ravel(), known)
     return np.concatenate(places), np.concatenate(nodes)
+
+
+def _new(keys: Integers, known: Integers) -> Integers:
+    """As `numpy.setdiff1d`, but far quicker where both are a few sorted runs."""
+    tagged = np.sort(np.append(2 * known, 2 * keys + 1), kind="stable")
+    merged = tagged >> 1
+    return merged[(np.diff(merged, prepend=-1) > 0) & (tagged & 1 == 1)]
