@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from skcmp._common import Floats, Mask
+from skcmp._estimation.factor_starts import is_new, other_loadings
 from skcmp._estimation.local_search import LocalOptimum, Searcher, first_point
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.profile import ProfileLikelihood, prone_correlations
@@ -20,6 +21,8 @@ from skcmp.exceptions import BoundaryWarning, IdentificationWarning
 _DISTINCT_HEIGHT = 10 * SETTINGS.comparison_tol
 #: A start that is offered for a correlation is rounded to three digits, and must be valid.
 _LARGEST_START = 0.999
+#: A loose search from other loadings is given up if it ends this far below the best.
+_HOPELESS = 5.0
 
 
 class Multistart:
@@ -29,6 +32,7 @@ class Multistart:
         self.problem, self.searcher, self.pilot = problem, searcher, problem.pilot
         self.layout = problem.system.layout
         self.correlations = self.layout.of_kind("rho")
+        self.loadings, self.loadings_given = self.layout.of_kind("loading"), False
 
     @property
     def may_look_further(self) -> bool:
@@ -37,6 +41,7 @@ class Multistart:
 
     def settle_around(self, working: Floats, held: Mask) -> Floats:
         """Fit the other parameters to the `held` ones, so that a search really starts there."""
+        self.loadings_given |= bool(held[self.loadings].any())
         objective = replace(self.pilot, parameters=self.pilot.parameters.holding(held, working))
         optimum = self.searcher.start(
             "settle the others", objective, working, SETTINGS.loose_tol, SETTINGS.settling_steps
@@ -60,8 +65,28 @@ class Multistart:
             working = self.settle_around(working, structural)
             yield from self._other_maximum("across the singularity", working, first)
 
+    def from_other_loadings(self, first: LocalOptimum) -> Iterator[LocalOptimum]:
+        """Unless the user's start chose some. Of all the maxima, `distinct` keeps the highest."""
+        n_factors = self.pilot.likelihood.n_factors
+        if not n_factors or self.loadings_given:
+            return
+        known: list[Floats] = [first.working[self.loadings].reshape(-1, n_factors)]
+        stage, steps, best = "from other loadings", SETTINGS.settling_steps, first.value
+        for loadings in other_loadings(self.problem, known[0]):
+            working = self.problem.anchor.copy()
+            working[self.loadings] = loadings.ravel()
+            working = self.problem.within_constraints(working)
+            optimum = self.searcher.start(stage, self.pilot, working, SETTINGS.loose_tol, steps)
+            if optimum is None or optimum.value < best - _HOPELESS:
+                continue
+            if is_new(end := optimum.working[self.loadings].reshape(loadings.shape), known):
+                optimum = self.searcher.resume(stage, optimum, SETTINGS.rough_tol, steps=steps)
+                known, best = [*known, end], max(best, optimum.value)
+            yield optimum
+
     def along_profiles(self, best: LocalOptimum) -> Iterator[LocalOptimum]:
         """From the boundary, only the way back along a correlation near it is worth a look."""
+        yield from self.from_other_loadings(best)
         objective = best.objective.uncharted()
         movable = ~objective.parameters.space.fixed & self.correlations
         if best.at_boundary:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from joblib import parallel_config
 from scipy import stats
+from scipy.linalg import block_diag
 from scipy.special import ndtr
 from sklearn.model_selection import GridSearchCV
 
@@ -123,12 +124,13 @@ def test_standard_errors_do_not_depend_on_how_well_the_first_outcome_fixes_the_r
     loadings = np.vstack([[0, 0], np.random.default_rng(0).uniform(-0.55, 0.55, (17, 2))])
     X, latent = draw(loadings, 200, seed=3)
 
-    def communality(params):
-        return params["loading.y5.1"] ** 2 + params["loading.y5.2"] ** 2
+    def as_in_the_first(params):
+        anchor, row = (params.filter(like=f"loading.{name}.").to_numpy() for name in ("y0", "y5"))
+        return anchor @ row / np.linalg.norm(anchor)
 
-    fits = (probits(n_factors=2).fit(X, y > 0) for y in (latent, latent.iloc[:, ::-1]))
-    first, last = (model.delta_method(communality).std_err for model in fits)
-    np.testing.assert_allclose(first, last, rtol=1e-3)
+    first, last = (probits(n_factors=2).fit(X, y > 0) for y in (latent, latent.iloc[:, ::-1]))
+    expected = last.delta_method(as_in_the_first).std_err.item()
+    assert first.bse_["loading.y5.1"] == pytest.approx(expected, rel=1e-3)
 
 
 def test_mixed_outcomes_give_the_fit_that_exact_boxes_do(monkeypatch):
@@ -189,6 +191,17 @@ def test_the_order_of_outcomes_changes_nothing_even_if_the_first_has_no_loadings
     assert (np.diagonal(loadings) > 0).all()
     common = loadings @ loadings.T
     np.testing.assert_allclose(first.correlation_, common + np.diag(1 - np.diag(common)))
+
+
+def test_of_two_clusters_one_factor_takes_the_likelier_unless_the_start_says_otherwise():
+    """The larger cluster has the first principal axis, and the tighter one the higher maximum."""
+    X, latent = draw(block_diag(np.full((8, 1), 0.6), np.full((3, 1), 0.95)), 400)
+    names = [f"loading.{name}.1" for name in latent]
+    starts = (dict(zip(names, [a] * 8 + [b] * 3, strict=True)) for a, b in ((0.6, 0), (0.01, 0.9)))
+    larger, tighter = (probits(start=start).fit(X, latent > 0) for start in starts)
+    assert tighter.log_likelihood_ > larger.log_likelihood_ + 10
+    model = probits().fit(X, latent > 0)
+    np.testing.assert_allclose(model.correlation_, tighter.correlation_, atol=1e-3)
 
 
 def test_a_unique_variance_of_zero_is_a_boundary():

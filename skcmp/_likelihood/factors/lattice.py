@@ -82,7 +82,9 @@ def _fill(
         place = layer >> (_BITS * size)
         steps = ((layer[:, None] >> shifts) & (2 * middle - 1)) - float(middle)
         places.append(place)
-        nodes.append(modes.factors.take(place, 0) + np.einsum("na,nak->nk", steps, axes.take(place, 0)))
+        nodes.append(
+            modes.factors.take(place, 0) + np.einsum("na,nak->nk", steps, axes.take(place, 0))
+        )
         inside = integrand.log_values(modes.rows[place], nodes[-1]) > modes.peak[place] - depth
         outside = np.append(outside, layer[~inside])
         # A neighbour of this layer is new unless it is in the last one, or was found to be outside.
