@@ -96,9 +96,13 @@ def _unscored_directions(objective: Objective, point: Point) -> Floats:
 
 
 def _is_quadratic(objective: Objective, point: Point, curvature: float, direction: Floats) -> bool:
-    """Whether, a little way off on each side, the objective has fallen about as it should."""
+    """Whether, a little way off on each side, the objective has fallen about as it should.
+
+    Uphill comes first: under separation that settles it, and the other side is slow, in far tails.
+    """
     if not curvature > _ROUNDING * objective.likelihood.n_used:
         return False
     step, expected = _PROBE / np.sqrt(curvature) * direction, _PROBE**2 / 2
-    falls = (point.value - objective.at(point.u + sign * step).value for sign in (1, -1))
+    signs = (1, -1) if step @ point.gradient > 0 else (-1, 1)
+    falls = (point.value - objective.at(point.u + sign * step).value for sign in signs)
     return all(_LEAST_FALL < fall / expected < _MOST_FALL for fall in falls)
