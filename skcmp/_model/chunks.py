@@ -23,8 +23,9 @@ from skcmp._model.system import System
 _ROWS_BY_BOX_SIZE = (16_384, 16_384, 16_384, 2_048)
 #: Simulated chunks grow with the sample, once there are enough of them to share out.
 #: A cell is one dimension of one row.
-_SIMULATED_ROWS, _ENOUGH_CHUNKS = 640, 16
-_FEWEST_SIMULATED_CELLS, _MOST_SIMULATED_CELLS = 5_120, 16_384
+_SIMULATED_ROWS, _ENOUGH_CHUNKS, _MOST_SIMULATED_CELLS = 640, 16, 16_384
+#: Small boxes are so quick that they need more rows: those of this many entries of a covariance.
+_FEWEST_SIMULATED_ENTRIES = 40_960
 #: Up to this many rows, a block is more often wanted whole than in parts.
 _ROWS_AT_A_GUESS = 2_048
 #: Rows in a chunk by the number of random effects, since each row is repeated at every node.
@@ -83,7 +84,7 @@ def _chunk_rows(block: Block, n_rows: int) -> int:
     if block.n_boxed < 4:
         return _ROWS_BY_BOX_SIZE[block.n_boxed]
     grown = min(-(-n_rows // _ENOUGH_CHUNKS), _MOST_SIMULATED_CELLS // block.n_boxed)
-    return max(grown, _SIMULATED_ROWS, _FEWEST_SIMULATED_CELLS // block.n_boxed)
+    return max(grown, _SIMULATED_ROWS, _FEWEST_SIMULATED_ENTRIES // block.n_boxed**2)
 
 
 def _row_blocks(maker: BlockMaker, rows: Integers) -> Iterator[Block]:
