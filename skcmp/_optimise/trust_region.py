@@ -51,6 +51,9 @@ _RATE_SLACK = 3
 #: Where progress stops, or only creeps for so many steps, a decrement below this has converged:
 #: it is 0.003 standard errors.
 _GOOD_ENOUGH, _CREEPING_STEPS = 1e-5, 15
+#: A step also creeps if it gains next to nothing, and less than this share of the decrement. That
+#: happens at a jump in the value, as where quadrature passes from one mode to another.
+_BLOCKED = 1e-3
 #: An eigenvalue below this is a saddle's, and not the rounding error of a flat direction.
 _SADDLE = -1e-3
 #: The steps that are tried along a direction that curves up, and the least gain that counts.
@@ -135,6 +138,7 @@ def maximise(
     stop, n_iter = None, 0
     while stop is None:
         state.confirm_if_converged()
+        before = state.point.value
         if n_iter >= goal.max_iter:
             stop = Stop.MAX_ITER
         elif not (state.leave_saddle() if state.arrived else state.advance()):
@@ -142,7 +146,7 @@ def maximise(
         else:
             n_iter += 1
             asked = report is not None and report(state.point, state.decrement)
-            stop = Stop.CALLBACK if asked else state.lost_way()
+            stop = Stop.CALLBACK if asked else state.lost_way(state.point.value - before)
     return state.finish(stop, n_iter)
 
 
@@ -305,9 +309,11 @@ class _TrustRegion:
 
     # 4. Other endings.
 
-    def lost_way(self) -> Stop | None:
+    def lost_way(self, gain: float) -> Stop | None:
         """Whether it only creeps, or has followed a gradient too rough to be the value's."""
-        self.creeping_steps = self.creeping_steps + 1 if self.decrement < _GOOD_ENOUGH else 0
+        is_blocked = abs(gain) < min(_GOOD_ENOUGH, _BLOCKED * self.decrement)
+        creeps = is_blocked or self.decrement < _GOOD_ENOUGH
+        self.creeping_steps = self.creeping_steps + 1 if creeps else 0
         if self.creeping_steps > _CREEPING_STEPS:
             return Stop.STALLED
         if self.point.value > self.best[0].value:

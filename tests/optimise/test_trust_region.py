@@ -161,3 +161,11 @@ def test_dear_hessians_are_taken_less_often_along_an_exponential_tail():
         assert np.exp(-search.point.u[0]) < 1e-8
         counts.append(function.asked.count("hessian"))
     assert counts[1] < counts[0] / 3
+
+
+def test_a_search_that_can_only_creep_stops_far_short_of_max_iter():
+    function = rosenbrock()
+    function.bend = lambda u, step: step * min(1, 1e-8 / np.linalg.norm(step))
+    search = function.maximise([-1.2, 1])
+    assert search.stop is Stop.STALLED
+    assert 0 < search.n_iter < 20
