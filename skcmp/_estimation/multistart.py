@@ -9,7 +9,7 @@ import numpy as np
 
 from skcmp._common import Floats, Mask
 from skcmp._estimation.factor_starts import is_new, other_loadings
-from skcmp._estimation.local_search import LocalOptimum, Searcher, first_point
+from skcmp._estimation.local_search import LocalOptimum, Searcher, begin_at, first_point
 from skcmp._estimation.problem import Problem
 from skcmp._estimation.profile import ProfileLikelihood, prone_correlations
 from skcmp._estimation.settings import SETTINGS
@@ -21,6 +21,9 @@ from skcmp.exceptions import BoundaryWarning, IdentificationWarning
 _DISTINCT_HEIGHT = 10 * SETTINGS.comparison_tol
 #: A start that is offered for a correlation is rounded to three digits, and must be valid.
 _LARGEST_START = 0.999
+#: Other loadings are tried if they begin below the first maximum by less than this much, plus this
+#: share of what it gains over separate fits. On real labels, those that led higher all did.
+_SHORTFALL, _SHORTFALL_SHARE = 10.0, 0.2
 #: A loose search from other loadings is given up if it ends this far below the best.
 _HOPELESS = 5.0
 
@@ -72,17 +75,29 @@ class Multistart:
             return
         known: list[Floats] = [first.working[self.loadings].reshape(-1, n_factors)]
         stage, steps, best = "from other loadings", SETTINGS.settling_steps, first.value
-        for loadings in other_loadings(self.problem, known[0]):
-            working = self.problem.anchor.copy()
-            working[self.loadings] = loadings.ravel()
-            working = self.problem.within_constraints(working)
+        for working in self._promising(other_loadings(self.problem, known[0]), first):
             optimum = self.searcher.start(stage, self.pilot, working, SETTINGS.loose_tol, steps)
             if optimum is None or optimum.value < best - _HOPELESS:
                 continue
-            if is_new(end := optimum.working[self.loadings].reshape(loadings.shape), known):
+            if is_new(end := optimum.working[self.loadings].reshape(-1, n_factors), known):
                 optimum = self.searcher.resume(stage, optimum, SETTINGS.rough_tol, steps=steps)
                 known, best = [*known, end], max(best, optimum.value)
             yield optimum
+
+    def _promising(self, candidates: list[Floats], first: LocalOptimum) -> Iterator[Floats]:
+        """Starts with those of these loadings that already do nearly as well as `first`."""
+        if not candidates:
+            return
+        gain = first.value - self._value_at(self.problem.separate)
+        for loadings in candidates:
+            working = self.problem.anchor.copy()
+            working[self.loadings] = loadings.ravel()
+            working = self.problem.within_constraints(working)
+            if first.value - self._value_at(working) < _SHORTFALL + _SHORTFALL_SHARE * gain:
+                yield working
+
+    def _value_at(self, working: Floats) -> float:
+        return first_point(*begin_at(self.pilot, working), with_curvature=False).value
 
     def along_profiles(self, best: LocalOptimum) -> Iterator[LocalOptimum]:
         """From the boundary, only the way back along a correlation near it is worth a look."""
