@@ -20,7 +20,7 @@ def factor_fit(n_rows, n_outcomes, n_factors=2):
 
 
 def main():
-    sizes = [(2000, 25), (2000, 50), (2000, 100), (500, 25), (4000, 25)]
+    sizes = [(2000, 25), (2000, 50), (2000, 100), (2000, 200), (8000, 25), (8000, 100)]
     measured = 2000, 100
     if is_quick(__doc__):
         sizes, measured = [(300, 8)], (300, 8)

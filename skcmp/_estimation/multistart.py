@@ -101,7 +101,6 @@ class Multistart:
 
     def along_profiles(self, best: LocalOptimum) -> Iterator[LocalOptimum]:
         """From the boundary, only the way back along a correlation near it is worth a look."""
-        yield from self.from_other_loadings(best)
         objective = best.objective.uncharted()
         movable = ~objective.parameters.space.fixed & self.correlations
         if best.at_boundary:

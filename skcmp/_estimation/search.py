@@ -94,6 +94,7 @@ def _approach(
     optima = [first]
     if searcher.left and not (given[multistart.correlations].any() or problem.options.pairwise):
         optima += multistart.across_the_singularity(first)
+        optima += multistart.from_other_loadings(first)
         optima += multistart.along_profiles(max(optima, key=lambda optimum: optimum.value))
     optima = multistart.distinct(optima)
 

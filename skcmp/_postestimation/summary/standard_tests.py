@@ -8,17 +8,13 @@ from itertools import combinations, compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, fdtrc, fdtri
 
 from skcmp._estimation.results import Estimates, Results
 from skcmp._model.system import System
 from skcmp._parameters.layout import CORRELATIONS
-from skcmp._postestimation.hypotheses import wald
+from skcmp._postestimation.hypotheses import covariance_df, rejects_too_often, wald
 from skcmp._postestimation.summary import formatting
 from skcmp._postestimation.summary.restrictions import Restrictions
-
-#: A test at the usual level is doubted if it would reject a true hypothesis this often.
-_LEVEL, _DOUBTFUL_SIZE = 0.05, 0.15
 
 
 class StandardTest(NamedTuple):
@@ -63,33 +59,17 @@ def _test_zero(hypothesis: str, names: list[str], estimates: Estimates) -> Stand
 
 
 def doubt_large_tests(results: Results, tests: list[StandardTest]) -> list[str]:
-    """A note on the tests whose restrictions are too many for a covariance taken from the data's
-    spread. The noise in that covariance inflates the statistic."""
-    if results.cov_type in ("oim", "opg", None):
-        return []
-    df = results.survey.df if results.survey else results.facts.n_observations - 1
+    """A note on the tests whose restrictions are too many for the covariance."""
     doubted = [
-        repr(test.hypothesis)
-        for test in tests
-        if test.n_restrictions > 1
-        and _size(test.n_restrictions, df, results.reported.df) > _DOUBTFUL_SIZE
+        repr(test.hypothesis) for test in tests if rejects_too_often(results, test.n_restrictions)
     ]
     if not doubted:
         return []
     return [
         f"Do not rely on the p-value of {' or '.join(doubted)}: it is too small, because the "
-        f"covariance has only {df:,.0f} degrees of freedom for so many restrictions."
+        f"covariance has only {covariance_df(results):,.0f} degrees of freedom for so many "
+        "restrictions."
     ]
-
-
-def _size(q: int, df: float, reference_df: float) -> float:
-    """How often a test of q true restrictions rejects, if its statistic W is Hotelling's:
-    W (df - q + 1) / (df q) is F with q and df - q + 1 degrees of freedom."""
-    if q > df:
-        return 1.0
-    is_chi_squared = np.isinf(reference_df)
-    critical = chdtri(q, _LEVEL) if is_chi_squared else q * fdtri(q, reference_df, 1 - _LEVEL)
-    return float(fdtrc(q, df - q + 1, critical * (df - q + 1) / (df * q)))
 
 
 def _slopes(results: Results) -> Iterator[tuple[str, list[str]]]:
