@@ -131,7 +131,9 @@ def arrange(lower: Array, upper: Array, cov: Array, plan: Array) -> tuple[Simula
     sign = np.where(mirror, -1.0, 1.0)
     factor = cholesky(np.broadcast_to(cov, (d, d, n))[pairs] * sign[:, :, None] * sign[:, None, :])
     lower, upper = np.where(mirror, -upper, lower), np.where(mirror, -lower, upper)
-    return _problem(lower, upper, factor, plan[d:].T * sign), Arrangement(order, sign, factor)
+    # One layout, however the plan was sliced: a matrix product's last bit depends on it.
+    tilt = np.ascontiguousarray(plan[d:].T * sign)
+    return _problem(lower, upper, factor, tilt), Arrangement(order, sign, factor)
 
 
 def is_trusted(problem: Simulation, logp: Array) -> NDArray[np.bool_]:
