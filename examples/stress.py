@@ -20,8 +20,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import stats
-from scipy.special import expit
+from scipy import special, stats
 
 import skcmp
 from skcmp import GeneralCMP
@@ -388,7 +387,7 @@ class CopulaSystem(RandomSystem):
 
         match kind:
             case "Logit":
-                return stats.bernoulli(expit(index))
+                return stats.bernoulli(special.expit(index))
             case "Cloglog":
                 return stats.bernoulli(-np.expm1(-np.exp(index)))
             case "Poisson":
