@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from skcmp._common import Floats, Integers, Mask, listing
-from skcmp._diagnostics.separation import separated
+from skcmp._diagnostics.separation import at_base_level, separated
 from skcmp._model.sample import Sample
 from skcmp._model.system import System
 from skcmp._parameters.covariance import CovarianceStructure
@@ -114,9 +114,9 @@ class _Diagnosis:
     def separation(self) -> list[Finding]:
         cases = {}
         for k, component in enumerate(self.system.components):
-            positions, count = separated(self.system, self.end.sample, k, self.free)
+            positions, rows = separated(self.system, self.end.sample, k, self.free)
             if len(positions):
-                cases[component.name] = self._separation_in(k, self._mask(positions), count)
+                cases[component.name] = self._separation_in(k, self._mask(positions), rows)
         if len(cases) <= _MOST_SEPARATE_WARNINGS:
             return list(cases.values())
         flagged = tuple(name for finding in cases.values() for name in finding.flagged)
@@ -127,18 +127,30 @@ class _Diagnosis:
         )
         return [Finding(SeparationWarning, message, flagged, "separated")]
 
-    def _separation_in(self, k: int, diverging: Mask, count: int) -> Finding:
+    def _separation_in(self, k: int, diverging: Mask, rows: Integers) -> Finding:
         component = self.system.components[k]
         owners = [component.name, *(self.system.predictors[j].name for j in component.dimensions)]
         slopes = diverging & self.layout.of_kind("slope")
         culprits = self._names(slopes if slopes.any() else diverging)
-        rows = "one row" if count == 1 else f"{count:,} rows"
+        count = "one row" if len(rows) == 1 else f"{len(rows):,} rows"
         message = (
-            f"In equation {component.name!r}, the outcome is predicted perfectly on {rows} "
+            f"In equation {component.name!r}, the outcome is predicted perfectly on {count} "
             f"by the columns of {listing(culprits)} (separation). {_SEPARATION_ADVICE}"
+            f"{self._base_level_advice(k, np.flatnonzero(slopes), rows)}"
         )
         flagged = self._explain(slopes | (np.isin(self.layout.owners, owners) & self.unexplained))
         return Finding(SeparationWarning, message, flagged, "separated")
+
+    def _base_level_advice(self, k: int, slopes: Integers, rows: Integers) -> str:
+        """A base level has no column to blame: when it separates, all the other levels diverge."""
+        count = at_base_level(self.system, self.end.sample, k, slopes)[rows].sum()
+        if len(slopes) < 2 or not count:
+            return ""
+        return (
+            f" The columns are all zero on {count:,} of those rows. If that is the base level of "
+            "a category, choose a base in which the outcome varies, and the other such levels get "
+            "their estimates."
+        )
 
     def vanished_variances(self) -> Iterator[Finding]:
         fallen = self.end.working < self.end.parameters.space.origin - _VANISHED

@@ -51,11 +51,11 @@ class _Inequalities(NamedTuple):
     source: Integers
 
 
-def separated(system: System, sample: Sample, k: int, free: Mask) -> tuple[Integers, int]:
-    """The positions of equation k's coefficients that diverge, and the rows that they predict."""
+def separated(system: System, sample: Sample, k: int, free: Mask) -> tuple[Integers, Integers]:
+    """The positions of equation k's coefficients that diverge, and its rows that they predict."""
     positions, slack, rigid, source = _inequalities(system, sample, k, free)
     if not slack.size:
-        return positions[:0], 0
+        return positions[:0], source[:0]
     diverging, predicted = np.zeros(len(positions), dtype=bool), np.zeros(len(slack), dtype=bool)
     for j in system.components[k].dimensions:
         slopes = np.flatnonzero(np.isin(positions, system.predictors[j].slopes))
@@ -65,7 +65,19 @@ def separated(system: System, sample: Sample, k: int, free: Mask) -> tuple[Integ
         diverging[slopes] |= _by_single_columns(*columns, *shift, predicted)
     cost = np.where(system.layout.of_kind("intercept", "cut")[positions], _CONSTANTS_COST, 1.0)
     diverging |= _by_linear_programs(slack, rigid, cost, predicted)
-    return positions[diverging], len(np.unique(source[predicted]))
+    return positions[diverging], np.unique(source[predicted])
+
+
+def at_base_level(system: System, sample: Sample, k: int, positions: Integers) -> Mask:
+    """Equation k's rows on which the columns of the slopes at `positions` are all zero."""
+    rows = np.flatnonzero(sample.outcomes[k].rows.mask)
+    zero = np.ones(len(rows), dtype=bool)
+    for j in system.components[k].dimensions:
+        data, chosen = sample.predictors[j], np.isin(system.predictors[j].slopes, positions)
+        reached = data.rows.mask[rows]
+        centred = data.rows.pick(data.design, rows[reached])[1:][chosen]
+        zero[reached] &= (centred == -data.means[chosen, None]).all(axis=0)
+    return zero
 
 
 def _constants(system: System, j: int, free: Mask) -> Integers:

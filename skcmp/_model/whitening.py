@@ -184,9 +184,10 @@ class Whitening:
         for owner in dict.fromkeys(layout.owners[k] for k in dropped):
             names = tuple(layout.names[k] for k in dropped if layout.owners[k] == owner)
             message = (
-                f"In equation {owner!r}, the column of {listing(names)} is constant, or a "
-                "combination of earlier columns, on the rows that the equation uses. It is "
-                "dropped: its estimate is 0 and it has no standard error. Remove it from the model."
+                f"In equation {owner!r}, {'each' if len(names) > 1 else 'the'} column of "
+                f"{listing(names)} is constant, or a combination of earlier columns, on the rows "
+                "that the equation uses. It is dropped: its estimate is 0 and it has no standard "
+                "error. Remove it from the model."
             )
             answer.append(Finding(CollinearityWarning, message, names, "dropped"))
         return answer

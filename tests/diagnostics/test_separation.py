@@ -24,10 +24,10 @@ def found(equation, data):
     answers = []
 
     def record(system, *arguments):
-        positions, count = separation.separated(system, *arguments)
+        positions, rows = separation.separated(system, *arguments)
         slopes = positions[system.layout.of_kind("slope")[positions]]
-        answers.append(({system.layout.names[position] for position in slopes}, count))
-        return positions, count
+        answers.append(({system.layout.names[position] for position in slopes}, len(rows)))
+        return positions, rows
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(optimum, "separated", record)
@@ -49,6 +49,19 @@ def test_every_level_with_one_outcome_is_counted(pure_reference):
     assert count == pure.sum() > 40
     levels = range(1, 61) if pure_reference else data.g[pure]
     assert names == {f"y.C(g)[T.{level}]" for level in levels}
+
+
+@pytest.mark.parametrize("where", [None, "z > -1"])
+def test_a_base_level_that_separates_is_pointed_out(where):
+    data = sample().assign(g=np.minimum(np.arange(600) // 20, 5))
+    data["y"] = (data.latent > 0) | (data.g < 2)
+    in_base = (data.query(where) if where else data).g.eq(0).sum()
+    with pytest.warns(SeparationWarning, match=f"all zero on {in_base} of those rows"):
+        GeneralCMP([Probit("y ~ year + C(g)", where=where)]).fit(data)
+    with pytest.warns(SeparationWarning) as caught:
+        model = GeneralCMP([Probit("y ~ year + C(g, Treatment(5))", where=where)]).fit(data)
+    assert not any("base level" in str(warning.message) for warning in caught)
+    assert model.bse_.isna().sum() == 2
 
 
 def test_a_threshold_in_a_year_leaves_the_rows_on_it():
