@@ -10,8 +10,8 @@ from skcmp._common import Floats
 from skcmp._estimation.objective import Objective
 from skcmp._estimation.record import Record
 from skcmp._estimation.settings import SETTINGS
-from skcmp._optimise.arrow import model_of
 from skcmp._optimise.function import Curvature, Point
+from skcmp._optimise.model import model_of
 from skcmp._optimise.trust_region import Goal, Search, Stop, maximise
 from skcmp._reporting.progress import Progress
 

@@ -17,8 +17,8 @@ from skcmp._estimation.objective import Objective
 from skcmp._estimation.record import Record
 from skcmp._estimation.settings import SETTINGS
 from skcmp._model.survey_designs import ClusterDesign, ReplicateDesign, SurveyDesign
-from skcmp._optimise.arrow import model_of
 from skcmp._optimise.function import Curvature, Point
+from skcmp._optimise.model import model_of
 from skcmp._optimise.trust_region import Goal, maximise
 from skcmp._options import Options
 from skcmp._parallel.workers import Workers

@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from skcmp._common import Floats, Mask
 from skcmp._optimise.quadratic import LEAST_CURVATURE, Quadratic, Solver, damped_step
@@ -116,10 +115,6 @@ class Arrow:
         axes[tail[flat_tail], np.arange(axes.shape[1])] = 1.0
         mixed = directions[:, flat_core]
         return np.hstack([mixed / np.linalg.norm(mixed, axis=0), axes]), inverse
-
-
-def model_of(information: Any) -> Quadratic | Arrow:
-    return Arrow(information) if sparse.issparse(information) else Quadratic(information)
 
 
 def _independent_set(matrix: Any) -> Mask:

@@ -7,7 +7,9 @@ from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
+from scipy.linalg import eigh
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from skcmp._common import Floats
 
@@ -21,6 +23,8 @@ _WELL_POSED = 1e-8
 _RADIUS_SLACK = 1.05
 #: The damping converges quadratically, in about three rounds.
 _MOST_DAMPING_ROUNDS = 50
+#: From about this size a factorisation costs more than the products that can stand in for it.
+LARGE = 500
 
 Solver: TypeAlias = Callable[[Floats], Floats]
 
@@ -32,6 +36,7 @@ class Quadratic:
     ----------
     matrix : H.
     lowest : the information's lowest eigenvalue and its vector, or None if all are well above 0.
+    clear : the curvature that counts as well above 0.
     """
 
     def __init__(self, information: Floats) -> None:
@@ -39,7 +44,11 @@ class Quadratic:
         self.lowest: tuple[float, Floats] | None = None
         factor = _cholesky(information)
         least = LEAST_CURVATURE + _LEAST_SHARE * np.abs(information.diagonal()).max(initial=0)
-        if factor is None or factor.diagonal().min(initial=np.inf) ** 2 < _PIVOT_MARGIN * least:
+        self.clear = _PIVOT_MARGIN * least
+        if factor is None and len(information) >= LARGE and (turned := _turned(information)):
+            self.matrix, self.lowest = turned
+            factor = _cholesky(self.matrix)
+        if factor is None or factor.diagonal().min(initial=np.inf) ** 2 < self.clear:
             values, vectors = np.linalg.eigh(information)
             self.lowest = float(values[0]), vectors[:, 0]
             sizes = np.maximum(np.abs(values), LEAST_CURVATURE + _LEAST_SHARE * abs(values).max())
@@ -77,18 +86,21 @@ class Quadratic:
         return partial(_solve, self._factor if factor is None else factor)
 
     def updated(self, step: Floats, fall: Floats) -> Quadratic:
-        """The BFGS update for a `fall` in the gradient over a `step`.
-
-        Powell's (1978) damping keeps it positive definite: the curvature along the step is not
-        lowered below a fifth of what it was.
-        """
+        """The BFGS update for a `fall` in the gradient over a `step`."""
         image = self.matrix @ step
-        expected, seen = step @ image, step @ fall
-        if seen < 0.2 * expected:
-            share = 0.8 * expected / (expected - seen)
-            fall = share * fall + (1 - share) * image
+        fall = damped_fall(step, fall, image)
         vectors = np.array([fall, image])
-        return Quadratic(self.matrix + (vectors.T / [step @ fall, -expected]) @ vectors)
+        return Quadratic(self.matrix + (vectors.T / [step @ fall, -(step @ image)]) @ vectors)
+
+
+def damped_fall(step: Floats, fall: Floats, image: Floats) -> Floats:
+    """Powell's (1978) damping, which keeps a BFGS update positive definite: the curvature along the
+    step is not lowered below a fifth of what it was. The `image` is H times the step."""
+    expected, seen = step @ image, step @ fall
+    if seen >= 0.2 * expected:
+        return fall
+    share = 0.8 * expected / (expected - seen)
+    return share * fall + (1 - share) * image
 
 
 def damped_step(
@@ -111,8 +123,24 @@ def damped_step(
     return step, 0.5 * float(gradient @ step + damping * length**2)
 
 
+def _turned(information: Floats) -> tuple[Floats, tuple[float, Floats]] | None:
+    """The matrix with its negative eigenvalues turned positive, and the lowest with its vector.
+
+    Finding only those takes a third of the time. None if an eigenvalue is too near zero for that.
+    """
+    near = LEAST_CURVATURE + _WELL_POSED * np.linalg.norm(information, np.inf)
+    values, vectors = eigh(information, subset_by_value=(-np.inf, near))
+    if not len(values) or values[-1] > -near:
+        return None
+    root = vectors * np.sqrt(-2 * values)
+    return information + root @ root.T, (float(values[0]), vectors[:, 0])
+
+
 def _solve(factor: Floats, vector: Floats) -> Floats:
-    return dpotrs(factor, vector, lower=True)[0] if len(vector) else vector
+    """For one vector, two triangular solves are up to five times as quick as LAPACK's dpotrs."""
+    if not len(vector):
+        return vector
+    return dtrsv(factor, dtrsv(factor, vector, lower=True), lower=True, trans=True)
 
 
 def _cholesky(matrix: Floats) -> Floats | None:

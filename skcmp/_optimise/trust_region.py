@@ -20,9 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skcmp._common import Floats
-from skcmp._optimise.arrow import Arrow, model_of
 from skcmp._optimise.function import Curvature, Point, SmoothFunction
-from skcmp._optimise.quadratic import Quadratic
+from skcmp._optimise.model import Model, model_of
 
 #: A unit step is large, so the first radius allows a full Newton step from a fair start. Below the
 #: smallest a step is lost in rounding. After a failure, a fresh Hessian gets a cautious one.
@@ -101,7 +100,7 @@ class Search(NamedTuple):
     """
 
     point: Point
-    model: Quadratic | Arrow
+    model: Model
     n_iter: int
     stop: Stop
     rate: float | None = None
@@ -167,7 +166,7 @@ class _TrustRegion:
             self._stand(start, model_of(information))
         self.best = self.point, self.model
 
-    def _stand(self, point: Point, model: Quadratic | Arrow) -> None:
+    def _stand(self, point: Point, model: Model) -> None:
         self.point, self.model, self.newton_step = point, model, model.solve(point.gradient)
         self.decrement = float(point.gradient @ self.newton_step)
 
