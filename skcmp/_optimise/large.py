@@ -9,13 +9,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from skcmp._common import Floats
-from skcmp._optimise.quadratic import Quadratic, damped_fall, damped_step
+from skcmp._optimise.quadratic import Quadratic, Update, bfgs_change, damped_step
 
 #: After this many updates, or vectors of Lanczos's, a new factor would be about as cheap.
 _MOST_UPDATES, _MOST_VECTORS = 30, 30
@@ -23,20 +22,12 @@ _MOST_UPDATES, _MOST_VECTORS = 30, 30
 _STEP_ERROR = 1e-3
 
 
-class _Update(NamedTuple):
-    """A `step`, the `fall` in the gradient over it, and the `image`: the earlier H times it."""
-
-    step: Floats
-    fall: Floats
-    image: Floats
-
-
 @dataclass(frozen=True, eq=False)
 class LargeQuadratic:
     """As `Quadratic`, with H the matrix of `base` after the `updates`."""
 
     base: Quadratic
-    updates: tuple[_Update, ...] = ()
+    updates: tuple[Update, ...] = ()
 
     @property
     def lowest(self) -> tuple[float, Floats] | None:
@@ -44,17 +35,11 @@ class LargeQuadratic:
         return self.base.lowest
 
     @cached_property
-    def _change(self) -> tuple[Floats, Floats]:
-        """L, (size, 2 updates), and R, such that H is the base's matrix plus L R."""
-        size = len(self.base.matrix)
-        right = np.reshape([(fall, image) for _, fall, image in self.updates], (-1, size))
-        divisors = [(step @ fall, -step @ image) for step, fall, image in self.updates]
-        return right.T / np.ravel(divisors), right
-
-    @cached_property
     def matrix(self) -> Floats:
-        left, right = self._change
-        return self.base.matrix + left @ right if self.updates else self.base.matrix
+        if not self.updates:
+            return self.base.matrix
+        left, right = bfgs_change(self.updates, len(self.base.matrix))
+        return self.base.matrix + left @ right
 
     @cached_property
     def _factored(self) -> Quadratic:
@@ -108,9 +93,8 @@ class LargeQuadratic:
 
     def updated(self, step: Floats, fall: Floats) -> LargeQuadratic:
         """Near a flat direction it is factored afresh, which keeps the curvature off zero."""
-        left, right = self._change
-        image = self.base.matrix @ step + left @ (right @ step)
-        update = _Update(step, damped_fall(step, fall, image), image)
+        left, right = bfgs_change(self.updates, len(step))
+        update = Update.damped(step, fall, self.base.matrix @ step + left @ (right @ step))
         model = LargeQuadratic(self.base, (*self.updates, update))
         is_curved = self.lowest is None and step @ update.fall > self.base.clear * (step @ step)
         if is_curved and len(model.updates) <= _MOST_UPDATES:

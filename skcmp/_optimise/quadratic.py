@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import eigh
@@ -87,20 +87,33 @@ class Quadratic:
 
     def updated(self, step: Floats, fall: Floats) -> Quadratic:
         """The BFGS update for a `fall` in the gradient over a `step`."""
-        image = self.matrix @ step
-        fall = damped_fall(step, fall, image)
-        vectors = np.array([fall, image])
-        return Quadratic(self.matrix + (vectors.T / [step @ fall, -(step @ image)]) @ vectors)
+        left, right = bfgs_change([Update.damped(step, fall, self.matrix @ step)], len(step))
+        return Quadratic(self.matrix + left @ right)
 
 
-def damped_fall(step: Floats, fall: Floats, image: Floats) -> Floats:
-    """Powell's (1978) damping, which keeps a BFGS update positive definite: the curvature along the
-    step is not lowered below a fifth of what it was. The `image` is H times the step."""
-    expected, seen = step @ image, step @ fall
-    if seen >= 0.2 * expected:
-        return fall
-    share = 0.8 * expected / (expected - seen)
-    return share * fall + (1 - share) * image
+class Update(NamedTuple):
+    """A `step`, the `fall` in the gradient over it, and the `image`: the earlier H times it."""
+
+    step: Floats
+    fall: Floats
+    image: Floats
+
+    @classmethod
+    def damped(cls, step: Floats, fall: Floats, image: Floats) -> Update:
+        """Powell's (1978) damping keeps H positive definite: the curvature along the step is not
+        lowered below a fifth of what it was."""
+        expected, seen = step @ image, step @ fall
+        if seen < 0.2 * expected:
+            share = 0.8 * expected / (expected - seen)
+            fall = share * fall + (1 - share) * image
+        return cls(step, fall, image)
+
+
+def bfgs_change(updates: Sequence[Update], size: int) -> tuple[Floats, Floats]:
+    """L, (size, 2 updates), and R, such that the updates add L R to H."""
+    right = np.reshape([(fall, image) for _, fall, image in updates], (-1, size))
+    divisors = [(step @ fall, -step @ image) for step, fall, image in updates]
+    return right.T / np.ravel(divisors), right
 
 
 def damped_step(
