@@ -143,8 +143,10 @@ class _Diagnosis:
 
     def _base_level_advice(self, k: int, slopes: Integers, rows: Integers) -> str:
         """A base level has no column to blame: when it separates, all the other levels diverge."""
-        count = at_base_level(self.system, self.end.sample, k, slopes)[rows].sum()
-        if len(slopes) < 2 or not count:
+        if len(slopes) < 2:
+            return ""
+        count = at_base_level(self.system, self.end.sample, k, slopes, rows).sum()
+        if not count:
             return ""
         return (
             f" The columns are all zero on {count:,} of those rows. If that is the base level of "

@@ -68,9 +68,11 @@ def separated(system: System, sample: Sample, k: int, free: Mask) -> tuple[Integ
     return positions[diverging], np.unique(source[predicted])
 
 
-def at_base_level(system: System, sample: Sample, k: int, positions: Integers) -> Mask:
-    """Equation k's rows on which the columns of the slopes at `positions` are all zero."""
-    rows = np.flatnonzero(sample.outcomes[k].rows.mask)
+def at_base_level(
+    system: System, sample: Sample, k: int, positions: Integers, predicted: Integers
+) -> Mask:
+    """Which of equation k's `predicted` rows are zero in all the columns at `positions`."""
+    rows = np.flatnonzero(sample.outcomes[k].rows.mask)[predicted]
     zero = np.ones(len(rows), dtype=bool)
     for j in system.components[k].dimensions:
         data, chosen = sample.predictors[j], np.isin(system.predictors[j].slopes, positions)
